@@ -1,0 +1,1 @@
+"""The contract that all methods share: base classes, channels, spans, files."""

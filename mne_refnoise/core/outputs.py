@@ -1,0 +1,59 @@
+"""Output files that appear whole or not at all."""
+
+from __future__ import annotations
+
+import glob
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def check_output(
+    fname: PathLike, overwrite: bool, inputs: Iterable[PathLike | None] = ()
+) -> Path:
+    """Refuse an output that is an input, exists unasked, or has no folder."""
+    path = Path(fname).expanduser()
+    if path.exists():
+        if any(i and Path(i).exists() and path.samefile(i) for i in inputs):
+            raise ValueError(f"The output {path} is an input. Choose another name.")
+        if path.is_dir():
+            raise IsADirectoryError(f"The output {path} is a folder. Name a file.")
+        if not overwrite:
+            raise FileExistsError(
+                f"{path} exists already. Choose another name, or allow replacing it "
+                "with --overwrite (overwrite=True in Python)."
+            )
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"{path.parent} is read-only. Choose another folder.")
+    return path
+
+
+@contextmanager
+def safe_output(fname: PathLike, overwrite: bool) -> Iterator[Path]:
+    """Yield a path to write to, and move what was written into place on success.
+
+    The path has the final name, inside a hidden folder, because the parts of a
+    split FIF file refer to each other by name.
+    """
+    path = check_output(fname, overwrite)
+    prefix = f".{path.name[:100]}.partial-"
+    for abandoned in path.parent.glob(glob.escape(prefix) + "*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=path.parent) as folder:
+        draft = Path(folder, path.name)
+        yield draft
+        parts = [part for part in Path(folder).iterdir() if part != draft]
+        for part in parts:
+            check_output(path.parent / part.name, overwrite)
+        if parts:  # an old first part must never lead on to new ones
+            path.unlink(missing_ok=True)
+        for part in [*parts, draft]:
+            os.replace(part, path.parent / part.name)

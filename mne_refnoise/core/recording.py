@@ -1,0 +1,175 @@
+"""One read-only view of Raw, Epochs, Evoked and arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import mne
+import numpy as np
+
+from . import mne_private, spans
+from .channels import rows_of
+from .messages import listed, warn
+from .spans import Span
+
+Inst: TypeAlias = Any  # Raw | Epochs | Evoked | ndarray
+
+_CHUNK_VALUES = 2**20
+_JOINS = ("edge", "bad_acq_skip", "bad boundary", "boundary")
+
+
+def as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Turn consecutive rows into a slice, which indexes without copying."""
+    if len(rows) and np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows))):
+        return slice(rows[0], rows[0] + len(rows))
+    return rows
+
+
+class Recording:
+    """Samples on one time axis, along which epochs follow each other.
+
+    Parameters
+    ----------
+    inst : Raw | Epochs | Evoked | ndarray
+        The data. A Raw that is not preloaded stays on disk. An array is
+        (n_epochs, n_channels, n_times) or (n_channels, n_times).
+    info : Info | None
+        Describes an array.
+
+    Attributes
+    ----------
+    kind : "Raw" | "Epochs" | "Evoked"
+        A 2-D array counts as Raw, and a 3-D one as Epochs.
+    segments : list of Span
+        The continuous stretches. They cover all samples, and end at every EDGE
+        annotation and epoch boundary. No filter may run from one into the next.
+    good : list of Span
+        The segments less their BAD spans.
+    data : ndarray | None
+        All samples, (n_epochs, n_channels, n_times) with one epoch for Raw and
+        Evoked; None while they are on disk.
+    """
+
+    def __init__(self, inst: Inst, info: mne.Info | None = None) -> None:
+        if isinstance(inst, mne.BaseEpochs) and not inst.preload:
+            inst = inst.copy().load_data()  # loading drops bad epochs, so on a copy
+        if isinstance(inst, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked):
+            info = inst.info
+            data = mne_private.samples(inst) if inst.preload else None
+        else:
+            inst = data = _checked_array(inst, info)
+        self.inst = inst
+        self.info: mne.Info = info
+        self.sfreq = float(self.info["sfreq"])
+        self.data: np.ndarray | None = None
+        if data is None:
+            n_epochs, length = 1, int(inst.n_times)
+        else:
+            if np.iscomplexobj(data):
+                raise TypeError("The data are complex. Clean them before that step.")
+            self.data = (data if data.ndim == 3 else data[np.newaxis]).view()
+            self.data.flags.writeable = False
+            n_epochs, _, length = self.data.shape
+        self.kind = "Evoked" if isinstance(inst, mne.Evoked) else "Raw"
+        if data is not None and data.ndim == 3:
+            self.kind = "Epochs"
+        self.n_times = n_epochs * length
+        if not self.n_times:
+            raise ValueError("The data hold no samples. Were all epochs dropped?")
+        self.segments = list(spans.chunked([(0, self.n_times)], length))
+        self.good = self.segments
+        if isinstance(inst, mne.io.BaseRaw):
+            joins = {edge for span in _annotated(inst, _JOINS) for edge in span}
+            self.segments = list(pairwise(sorted({0, self.n_times, *joins})))
+            self.good = spans.without(self.segments, _annotated(inst, ("bad",)))
+
+    @property
+    def chunk_size(self) -> int:
+        """The number of samples to handle at once, a few megabytes' worth."""
+        return max(_CHUNK_VALUES // self.info["nchan"], 256)
+
+    def rows(self, names: Sequence[str]) -> np.ndarray:
+        """Return the row of each named channel."""
+        return rows_of(self.info, names)
+
+    def read(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Return samples from within one epoch. Do not write to the result."""
+        if self.data is None:
+            return self.inst.get_data(rows, start, stop, verbose="error")
+        epoch, first = divmod(start, self.data.shape[2])
+        block = self.data[epoch][as_slice(rows), first : first + stop - start]
+        return np.asarray(block, dtype=float)
+
+    def chunks(
+        self, rows: np.ndarray, within: Sequence[Span]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the first sample and the data of each chunk of some spans."""
+        for start, stop in spans.chunked(within, self.chunk_size):
+            yield start, self.read(rows, start, stop)
+
+    def usable(self, names: Sequence[str]) -> tuple[list[str], list[Span]]:
+        """Find what a fit may use.
+
+        Returns
+        -------
+        names : list of str
+            The channels, less those that are mostly NaN or infinite.
+        spans : list of Span
+            The good spans in which all of these are finite.
+        """
+        if not self.good:
+            raise ValueError(
+                "The whole recording is annotated BAD, so there is nothing to fit. "
+                "Remove some of the annotations, or fit on another recording."
+            )
+        holes: list[list[Span]] = [[] for _ in names]
+        for start, block in self.chunks(self.rows(names), self.good):
+            with np.errstate(invalid="ignore", over="ignore"):
+                sums = block @ np.ones(block.shape[1])
+            for row in np.flatnonzero(~np.isfinite(sums)):
+                holes[row] += spans.runs(~np.isfinite(block[row]), start)
+        lost = np.array([spans.total(channel_holes) for channel_holes in holes])
+        # A gap that all channels share condemns none of them.
+        kept = lost - lost.min() <= (spans.total(self.good) - lost.min()) / 2
+        finite = spans.without(
+            self.good, (hole for row in np.flatnonzero(kept) for hole in holes[row])
+        )
+        if not finite:
+            raise ValueError(
+                "Every sample is NaN or infinite in some channel, so there is nothing "
+                "to fit. Mark those channels as bad."
+            )
+        if not kept.all():
+            dropped = listed(np.array(names)[~kept])
+            warn(f"Leaving out {dropped}: mostly NaN or infinite.")
+        return [name for name, keep in zip(names, kept, strict=True) if keep], finite
+
+
+def _checked_array(array: Any, info: mne.Info | None) -> np.ndarray:
+    if not isinstance(array, np.ndarray):
+        raise TypeError(
+            f"Expected Raw, Epochs, Evoked or an array, not {type(array).__name__}."
+        )
+    if info is None:
+        raise ValueError("To work on an array, pass info= to the constructor.")
+    if array.ndim not in (2, 3) or array.shape[-2] != info["nchan"]:
+        raise ValueError(
+            f"An array must have the shape (n_epochs, {info['nchan']}, n_times) or "
+            f"({info['nchan']}, n_times), a row per channel of info, not {array.shape}."
+        )
+    return array
+
+
+def _annotated(raw: mne.io.BaseRaw, prefixes: tuple[str, ...]) -> list[Span]:
+    """Return the spans of the annotations that start with one of the prefixes."""
+    marks = raw.annotations
+    onsets = marks.onset - raw.first_time
+    edges = np.round(np.array([onsets, onsets + marks.duration]) * raw.info["sfreq"])
+    edges = edges.clip(0, raw.n_times).astype(int)
+    return [
+        (start, stop)
+        for start, stop, text in zip(*edges.tolist(), marks.description, strict=True)
+        if text.lower().startswith(prefixes)
+    ]

@@ -1,0 +1,1 @@
+"""Gain calibration, eye-artefact filters and wavelet shrinkage."""

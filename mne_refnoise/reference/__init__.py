@@ -1,0 +1,1 @@
+"""Noise cancellation with reference sensors."""

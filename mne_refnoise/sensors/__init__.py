@@ -1,0 +1,1 @@
+"""Coil geometry, field models and the DROS systems."""
