@@ -1,0 +1,74 @@
+"""SAM from data to image, against MNE's forward model and LCMV beamformer."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import mne
+import numpy as np
+
+import mne_refnoise as rn
+from mne_refnoise.beamformer import box_grid, lead_fields
+
+ORIGIN = np.array([0.0, 0.0, 0.04])
+DIPOLE = np.array([-0.0513, 0.0061, 0.0912])
+
+
+def contest() -> tuple[Callable[[], np.ndarray], Callable[[], np.ndarray]]:
+    """Return ours and the peer's way to the same pseudo-Z image.
+
+    Both start from 10 s of simulated data on a real CTF-151 geometry, at grade 3,
+    and from the positions of a 4 mm grid (40,000 voxels).
+    """
+    folder = Path(os.environ["MNE_REFNOISE_DATA"])
+    info = mne.io.read_info(
+        folder / "meg/ctf151_somatosensory-ave.fif", verbose="error"
+    )
+    raw = _recording(info)
+    offsets = box_grid([-0.086] * 3, [0.086] * 3, 0.004)
+    positions = ORIGIN + offsets[np.linalg.norm(offsets, axis=1) < 0.085]
+    normals = np.tile([0.0, 0.0, 1.0], (len(positions), 1))
+    space = mne.setup_volume_source_space(
+        pos={"rr": positions, "nn": normals}, verbose="error"
+    )
+    sphere = mne.make_sphere_model(ORIGIN, None, verbose="error")
+
+    def ours() -> np.ndarray:
+        sam = rn.SAM(sources=positions, origin=ORIGIN, mu=0, verbose="error")
+        return sam.fit(raw).image("pseudo_z").data[:, 0]
+
+    def peer() -> np.ndarray:
+        with mne.use_log_level("error"):
+            cov = mne.compute_raw_covariance(raw)
+            forward = mne.make_forward_solution(info, None, space, sphere, eeg=False)
+            filters = mne.beamformer.make_lcmv(
+                info,
+                forward,
+                cov,
+                reg=0,
+                pick_ori="max-power",
+                weight_norm="nai",
+                reduce_rank=True,
+                rank="full",
+            )
+            return mne.beamformer.apply_lcmv_cov(cov, filters).data[:, 0]
+
+    return ours, peer
+
+
+def full_map() -> mne.VolSourceEstimate:
+    """Compute the paper's noise map: 300 x 300 x 120 mm at 2 mm, 1,390,861 voxels."""
+    grid = box_grid(ORIGIN + (-0.15, -0.15, -0.05), ORIGIN + (0.15, 0.15, 0.07), 0.002)
+    sam = rn.SAM(sources=grid, origin=ORIGIN, noise_cov=5e-15)
+    return sam.fit(rn.dros40_info()).image("noise")
+
+
+def _recording(info: mne.Info) -> mne.io.RawArray:
+    rng = np.random.default_rng(0)
+    data = 50e-15 * rng.standard_normal((info["nchan"], round(10 * info["sfreq"])))
+    pattern = lead_fields(info, DIPOLE, origin=ORIGIN)[:, 0, 1]
+    rows = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
+    data[rows] += np.outer(pattern, 3e-9 * rng.standard_normal(data.shape[1]))
+    return mne.io.RawArray(data, info, verbose="error")

@@ -1,0 +1,161 @@
+"""From a covariance to the basis in which SAM works: rank, noise floor and mu."""
+
+from __future__ import annotations
+
+import math
+from typing import TypedDict
+
+import numpy as np
+
+_ROUNDING = 1e-13  # eigenvalues below this share of the largest are zero
+_NOISELESS_FLOOR = 1e-5  # the share that stands in where data have no noise at all
+_NOISE_SHRINKAGE = 0.1
+
+
+class Spectrum(TypedDict):
+    """A basis in which the noise is the identity and the data are diagonal."""
+
+    whitener: np.ndarray  # (rank, n_channels), projectors included
+    variances: np.ndarray  # of the data along each row, falling
+    mu: float
+    n_signal: int  # the rows that stand out of the noise
+
+
+def decompose(
+    covariance: np.ndarray,
+    dof: float,
+    basis: np.ndarray,
+    noise: np.ndarray,
+    floor: str | None,
+    mu: float | None,
+) -> tuple[Spectrum, float]:
+    """Diagonalise the data's and the noise's covariance together.
+
+    Parameters
+    ----------
+    covariance, noise : ndarray, shape (n_channels, n_channels)
+        Of the data and of the noise.
+    dof : float
+        The number of independent samples behind `covariance`.
+    basis : ndarray, shape (rank, n_channels)
+        The subspace to work in.
+    floor : "bulk" | "smallest" | "either" | None
+        How to scale `noise` to the data; None takes it as it is. ``"either"`` is
+        the smallest eigenvalue unless there are too few samples for it.
+    mu : float | None
+        None chooses it.
+
+    Returns
+    -------
+    spectrum : Spectrum
+        The basis.
+    level : float
+        The factor by which `noise` was scaled.
+    """
+    sizes, directions = _eigen(basis @ noise @ basis.T)
+    kept = sizes > 1e-10 * sizes[0]
+    whitener = (directions[kept] @ basis) / np.sqrt(sizes[kept, np.newaxis])
+    variances, directions = _eigen(whitener @ covariance @ whitener.T)
+    rank = len(variances)
+    if not variances[0] > 0:
+        raise ValueError("The data are flat in the chosen window. Choose another.")
+    is_singular = variances[-1] < _ROUNDING * variances[0]
+    if is_singular and (mu == 0 or floor == "smallest"):
+        setting = "mu=0" if mu == 0 else "noise_floor='smallest'"
+        raise ValueError(
+            f"{setting} needs an invertible covariance, and this one is singular: "
+            f"too few samples for {rank} dimensions, or no noise. Leave it at 'auto', "
+            "or use more data."
+        )
+    if floor == "either":
+        trusted = mu == 0 or (dof >= 2 * rank and not is_singular)
+        floor = "smallest" if trusted else "bulk"
+    bulk = bulk_variance(variances, dof)
+    level = {"bulk": bulk, "smallest": variances[-1], None: 1.0}[floor]
+    # Sampling spreads the eigenvalues of white noise up to here.
+    edge = bulk * (1 + math.sqrt(rank / dof)) ** 2
+    if mu is None:
+        # By chance, every time course shares 1 / dof of the strongest one's power.
+        # Where that outweighs the noise, go half-way to it on a logarithmic scale.
+        mu = math.sqrt(edge * max(edge, variances[0] / dof)) / level
+    spectrum = Spectrum(
+        whitener=directions @ whitener / math.sqrt(level),
+        variances=variances / level,
+        mu=float(mu),
+        n_signal=max(int(np.sum(variances > 1.5 * edge)), 1),
+    )
+    return spectrum, float(level)
+
+
+def bulk_variance(variances: np.ndarray, dof: float) -> float:
+    """Estimate the white noise under falling eigenvalues, from their median.
+
+    The median ignores the few that sources raise, and its bias at a given number
+    of samples is known from the Marchenko-Pastur law.
+    """
+    size = numerical_rank(variances)
+    if size <= _few(len(variances)) and size < dof / 2:
+        return float(_NOISELESS_FLOOR * variances[0])
+    if size >= dof - 1:  # the zeros come from a lack of samples, not of dimensions
+        size, live = len(variances), min(size, max(round(dof), 3))
+    else:
+        live = size
+    aspect = min(size / dof, dof / size)
+    return float(np.median(variances[:live]) / (max(size / dof, 1) * (1 - aspect / 3)))
+
+
+def numerical_rank(variances: np.ndarray) -> int:
+    """Count the falling eigenvalues that are not the rounding of stored data."""
+    floored = np.maximum(variances, _ROUNDING * variances[0] / 100)
+    cliffs = (floored[1:] < 1e-3 * floored[:-1]) & (floored[1:] < 1e-9 * floored[0])
+    above_zero = int(np.sum(variances > _ROUNDING * variances[0]))
+    return min(above_zero, 1 + int(np.argmax(np.append(cliffs, True))))
+
+
+def group_scales(covariance: np.ndarray, groups: np.ndarray, dof: float) -> np.ndarray:
+    """Return each channel's noise rms, taken to be equal within a group."""
+    scales = np.empty(len(groups))
+    for group in np.unique(groups):
+        rows = groups == group
+        variances = np.linalg.eigvalsh(covariance[np.ix_(rows, rows)])[::-1]
+        scales[rows] = math.sqrt(bulk_variance(variances, dof))
+    return scales
+
+
+def retained_basis(
+    covariance: np.ndarray,
+    dof: float,
+    projection: np.ndarray,
+    scales: np.ndarray,
+    rank: int | None,
+) -> np.ndarray:
+    """Span what projectors, SSS and ICA have left of the channels' space.
+
+    Directions that are empty for want of samples or of noise stay: a source could
+    show there, and that it does not is evidence of where it is.
+    """
+    sizes, directions = _eigen(projection)
+    kept = directions[sizes > 0.5]
+    basis = np.linalg.qr((kept / scales).T)[0].T @ (projection / scales[:, np.newaxis])
+    variances, directions = _eigen(basis @ covariance @ basis.T)
+    if rank is None:
+        rank = numerical_rank(variances)
+        if not _few(len(basis)) < rank < 0.9 * dof:
+            return basis
+    return directions[:rank] @ basis
+
+
+def completed(noise: np.ndarray) -> np.ndarray:
+    """Make a noise covariance from too few samples invertible."""
+    return noise + _NOISE_SHRINKAGE * (np.diag(np.diag(noise)) - noise)
+
+
+def _few(n_dimensions: int) -> int:
+    """Return the rank up to which data are noiseless sources; SSS keeps far more."""
+    return max(n_dimensions // 8, 3)
+
+
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return falling eigenvalues, none negative, and eigenvectors as rows."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.maximum(values[::-1], 0), vectors.T[::-1]

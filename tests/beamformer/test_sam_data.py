@@ -1,0 +1,201 @@
+"""Awkward recordings: lost rank, few samples, gaps, and input to refuse."""
+
+import logging
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+
+import mne_refnoise as rn
+from mne_refnoise.beamformer import scanner
+from mne_refnoise.core.recording import Recording
+from mne_refnoise.simulation.phantom import simulate_phantom
+
+
+@pytest.fixture
+def neuromag(data_dir):
+    info = (
+        mne.io.read_raw(data_dir / "meg/141027_cropped_90Hz_raw.fif").pick("meg").info
+    )
+    info["dev_head_t"] = mne.Transform(
+        "meg", "head", mne.transforms.translation(0, 0, 0.04)
+    )
+    return info
+
+
+@pytest.mark.parametrize("loss", ["SSP", "applied SSP", "SSS", "noise_cov"])
+def test_mixed_types_with_lost_rank(scene, neuromag, rng, tmp_path, loss):
+    raw = scene.raw([(scene.first, 3 * rng.standard_normal(1500))], neuromag)
+    params, rank = {}, 295
+    if loss == "applied SSP":
+        raw.apply_proj()
+    elif loss == "noise_cov":
+        room = scene.raw([(scene.first, np.zeros(3000))], neuromag, seed=5).apply_proj()
+        params = {"noise_cov": mne.compute_raw_covariance(room)}
+    elif loss == "SSS":
+        raw = mne.preprocessing.maxwell_filter(
+            raw.del_proj(), origin=scene.origin, regularize=None, verbose="error"
+        )
+        raw.save(tmp_path / "sss_raw.fif")  # single precision blurs the zeros
+        raw, rank = mne.io.read_raw(tmp_path / "sss_raw.fif"), 80
+    sam = scene.sam(**params).fit(raw)
+    assert sam.rank_ == rank
+    assert scene.error(sam, scene.first) < 0.007
+    if loss != "SSS":
+        floors = [sam.noise_floor_[kind] for kind in ("mag", "grad")]
+        assert_allclose(floors, [5e-15, 3e-13], rtol=0.06)
+
+
+def test_an_empty_room_with_no_head_position(data_dir):
+    raw = mne.io.read_raw(data_dir / "meg/141027_cropped_90Hz_raw.fif")
+    with pytest.warns(rn.RefnoiseWarning) as caught:
+        sam = rn.SAM(sources=0.02).fit(raw)
+    assert "device frame" in str(caught[0].message)
+    assert np.linalg.norm(sam.origin_) < 0.03
+    assert 0.3 < np.median(sam.image().data) < 3
+
+
+@pytest.mark.parametrize("window", [{}, {"tmax": 0.1}, {"band": (12, 14)}])
+def test_rank_lost_without_a_record_is_found(scene, window):
+    raw = simulate_phantom(scene.first, duration=4).pick("meg", exclude="bads")
+    lost = np.linalg.qr(np.random.default_rng(3).standard_normal((38, 3)))[0]
+    raw.apply_function(lambda x: x - lost @ (lost.T @ x), channel_wise=False)
+    sam = scene.sam(sources=0.005, **window).fit(raw)
+    assert sam.rank_ == 35
+    assert scene.error(sam, scene.first) < 0.005
+
+
+@pytest.mark.parametrize("params", [{"duration": 12 / 256}, {"noise": 0}])
+def test_a_singular_covariance_still_localises(scene, params):
+    raw = simulate_phantom(scene.first, **params)
+    sam = scene.sam(sources=0.005).fit(raw)
+    assert sam.rank_ == 38
+    assert scene.error(sam, scene.first) < 0.005
+    if "duration" in params:
+        assert_allclose(sam.noise_floor_["mag"], 5e-15, rtol=0.2)
+    with pytest.raises(ValueError, match="mu=0 needs an invertible"):
+        scene.sam(mu=0).fit(raw)
+
+
+def test_bad_spans_nan_flat_channels_and_references_stay_out(scene):
+    raw = simulate_phantom(scene.first, info=rn.dros37_info(), duration=2)
+    expected = scene.sam().fit(raw.copy().drop_channels("MEG 003").crop(0, 0.998))
+    raw[2, :], raw[37:, :], raw[5, 500:750], raw[7, 750:] = 1e-12, 1.0, np.nan, 1e-9
+    raw.set_annotations(mne.Annotations(1.5, 0.5, "BAD_jump"))
+    before = raw.get_data()
+    with pytest.warns(rn.RefnoiseWarning, match="MEG 003: flat"):
+        sam = scene.sam().fit(raw)
+    assert_allclose(sam.image().data, expected.image().data, rtol=1e-6)
+    courses = sam.transform(raw, [5]).get_data()[0]
+    assert_array_equal(np.isnan(courses), np.isnan(before[5]))
+    assert_array_equal(raw.get_data(), before)
+
+
+def test_the_band_chooses_the_source_however_the_data_are_read(
+    scene, tmp_path, monkeypatch
+):
+    slow, fast = 8 * np.sin(2 * np.pi * np.outer([10, 40], np.arange(8000) / 256))
+    scene.raw([(scene.first, slow), (scene.second, fast)]).save(tmp_path / "a_raw.fif")
+    raw = mne.io.read_raw(tmp_path / "a_raw.fif")
+    for band, position in [((None, 15), scene.first), ((30, 50), scene.second)]:
+        whole = scene.sam(band=band).fit(raw.copy().load_data())
+        assert scene.error(whole, position) < 0.007
+    kurtosis = whole.image("kurtosis").data
+    monkeypatch.setattr(Recording, "chunk_size", 300)
+    chunked = clone(whole).fit(raw)
+    assert not raw.preload
+    assert_allclose(chunked.image().data, whole.image().data, rtol=1e-5)
+    assert_allclose(chunked.image("kurtosis").data, kurtosis, atol=1e-4)
+
+
+def test_the_grid_fills_the_head_shape_and_is_finite_at_its_centre(phantom):
+    sam = rn.SAM(sources=0.01, control=(0, 0.5)).fit(phantom)
+    depths = np.linalg.norm(sam.positions_ - (0, 0, 0.04), axis=1)
+    assert 0.095 < depths.max() <= 0.099 and sam.positions_[:, 2].max() < 0.131
+    sam = clone(sam).set_params(origin=(0, 0, 0.04)).fit(phantom)
+    for kind in ("normalized", "power", "pseudo_z", "pseudo_f", "kurtosis"):
+        values = sam.image(kind).data[:, 0]
+        assert_array_equal(np.flatnonzero(values == 0), [depths.argmin()])
+        assert np.isfinite(values).all()
+
+
+def test_threads_change_nothing_and_long_scans_show_progress(
+    scene, phantom, monkeypatch, capsys
+):
+    monkeypatch.setattr(scanner, "_LONG_SCAN", 0)
+    serial = scene.sam(n_jobs=1).fit(phantom)
+    assert not capsys.readouterr().err
+    threaded = scene.sam(n_jobs=3, verbose=logging.INFO).fit(phantom)
+    assert "100%" in capsys.readouterr().err
+    assert_array_equal(threaded.image().data, serial.image().data)
+
+
+def test_noise_cov_of_single_trials_is_scaled_for_an_average(scene, phantom):
+    evoked = mne.EvokedArray(phantom.get_data(), phantom.info, nave=16)
+    cov = mne.make_ad_hoc_cov(phantom.info, std={"mag": 20e-15})
+    assert_allclose(scene.sam(noise_cov=cov).fit(evoked).noise_floor_["mag"], 5e-15)
+
+
+@pytest.mark.parametrize(
+    "params, message",
+    [
+        ({"sources": 1e-5}, "GB of memory"),
+        ({"sources": 1e-300}, "GB of memory"),
+        ({"sources": 5}, "0.005 is 5 mm"),
+        ({"sources": [[10, 20, 90]]}, "millimetres"),
+        ({"sources": np.zeros((0, 3))}, r"\(n, 3\)"),
+        ({"sources": "grid"}, "must be a spacing"),
+        ({"origin": (0, 0)}, "origin must be"),
+        ({"origin": "centre"}, "origin must be"),
+        ({"model": "bem"}, "model must be"),
+        ({"mu": -1}, "mu must be"),
+        ({"band": (30, 500)}, "band must be"),
+        ({"band": (1e-9, 30)}, "too low"),
+        ({"tmin": 30, "tmax": 50}, "within the data"),
+        ({"control": "rest"}, "no condition 'rest'"),
+        ({"control": (None, None)}, "active data hold fewer"),
+        ({"noise_cov": "cov.fif"}, "noise_cov must be"),
+        ({"picks": ["x1", "x2"]}, "at least 4"),
+        ({"rank": 1}, "rank must be"),
+        ({"n_jobs": 0}, "n_jobs must be"),
+        ({"trans": "missing-trans.fif"}, "trans must be"),
+    ],
+)
+def test_absurd_parameters_are_refused_and_leave_no_fit(
+    scene, phantom, params, message
+):
+    sam = scene.sam(sources=0.03).fit(phantom).set_params(**params)
+    with pytest.raises((ValueError, TypeError), match=message):
+        sam.fit(phantom)
+    with pytest.raises(NotFittedError):
+        sam.image()
+
+
+def test_unusable_data_are_refused(scene, phantom):
+    zeros = np.zeros((40, 100))
+    for data, message in [
+        (mne.io.RawArray(zeros, mne.create_info(40, 100, "eeg")), "needs MEG"),
+        (mne.io.RawArray(zeros, mne.create_info(40, 100, "mag")), "no sensor geometry"),
+        (mne.io.RawArray(zeros, phantom.info), "not flat"),
+        (mne.io.RawArray(zeros * np.nan, phantom.info), "NaN"),
+        (phantom.copy().set_annotations(mne.Annotations(0, 1, "BAD")), "annotated BAD"),
+        (mne.make_ad_hoc_cov(phantom.info), "needs its Info"),
+        (phantom.info, "needs a level"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            scene.sam().fit(data)
+    with pytest.raises(ValueError, match="compares two states"):
+        scene.sam().fit(phantom).image("pseudo_t")
+
+
+def test_another_compensation_grade_is_refused(scene, data_dir):
+    raw = mne.io.read_raw(data_dir / "meg/ctf275_two_trials_raw.fif", preload=True)
+    space = mne.setup_volume_source_space(pos=40.0, sphere=(*scene.origin, 0.07))
+    sam = scene.sam(sources=scene.forward(raw.info, space)).fit(raw)
+    raw.apply_gradient_compensation(3)
+    for use in (sam.transform, sam.fit):
+        with pytest.raises(ValueError, match="grade 0, but the data are at grade 3"):
+            use(raw)
