@@ -1,0 +1,64 @@
+"""Telling faulty channels from those whose gain is merely off."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_LEAST_SIGNAL_TO_ERROR = 4.0
+_LEAST_OF_TYPICAL = 0.05
+_OUTLYING_DEVIATIONS = 3.5
+
+
+def find_dead(
+    amplitudes: np.ndarray, errors: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """Mark channels in which the signal is lost in noise, or mere crosstalk."""
+    alive = amplitudes > _LEAST_SIGNAL_TO_ERROR * errors
+    for unit in set(units[alive]):
+        peers = alive & (units == unit)
+        typical = np.quantile(amplitudes[peers], 0.5, method="higher")
+        alive[peers] = amplitudes[peers] >= _LEAST_OF_TYPICAL * typical
+    return ~alive
+
+
+def are_unrelated(amplitudes: np.ndarray) -> bool:
+    """Tell the field of a source near the sensors from one signal fed to all."""
+    logs = np.log(amplitudes)
+    return len(logs) >= 12 and np.median(np.abs(logs - np.median(logs))) > np.log(1.6)
+
+
+def share_at_rails(samples: np.ndarray) -> float:
+    """Return the share of a channel's samples that pile up at its extremes.
+
+    The crest of a rounded sine also dwells on one value, but at most 2.4 times as
+    long as on the next.
+    """
+    if not (height := np.ptp(samples)):
+        return 0.0
+    steps = np.round((samples - samples.min()) / height * 1e8)
+    counts = np.unique(steps, return_counts=True)[1]
+    if len(counts) == 2:
+        return 1.0
+    ends = ((counts[0], counts[1]), (counts[-1], counts[-2]))
+    piled = sum(rail for rail, inner in ends if rail >= max(3 * inner, 5))
+    return piled / samples.size
+
+
+def find_clipped(shares: np.ndarray, is_square: bool) -> np.ndarray:
+    """Mark channels at their rails, unless the waveform itself has flat tops."""
+    typical = np.median(shares)
+    if typical > (0.3 if is_square else 0.9):
+        return np.zeros(len(shares), dtype=bool)
+    return shares > 0.01
+
+
+def find_outlying(
+    amplitudes: np.ndarray, sound: np.ndarray, max_ratio: float
+) -> np.ndarray:
+    """Mark amplitudes beyond `max_ratio` of the median and far from the others."""
+    logs = np.log(amplitudes + np.finfo(float).tiny)
+    distances = np.abs(logs - np.median(logs[sound]))
+    deviation = 1.4826 * np.median(distances[sound])
+    # A wide spread excuses much, but not a factor that suggests a wrong unit.
+    usual = min(_OUTLYING_DEVIATIONS * deviation, np.log(5))
+    return distances > max(np.log(max_ratio), usual)

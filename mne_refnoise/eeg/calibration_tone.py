@@ -1,0 +1,234 @@
+"""Finding a periodic signal that all channels share, and telling its shape.
+
+The functions take `pieces` of shape (n_pieces, n_channels, n_times), without flat
+channels, and frequencies in hertz.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.fft import rfft, rfftfreq
+from scipy.optimize import minimize_scalar
+from scipy.signal import detrend, find_peaks
+from scipy.signal.windows import hann
+
+# The second and third harmonics over the fundamental, and that over the peak.
+WAVEFORMS = {
+    "sine": (0.0, 0.0, 1.0),
+    "square": (0.0, 1 / 3, 4 / math.pi),
+    "triangle": (0.0, 1 / 9, 8 / math.pi**2),
+    "sawtooth": (1 / 2, 1 / 3, 2 / math.pi),
+}
+FEWEST_CYCLES = 3
+
+# A line's power over that of the bins around it. A search meets more chance peaks
+# than a look at one frequency does.
+_PROMINENCE_TO_FIND, _PROMINENCE_TO_CONFIRM = 50.0, 15.0
+# A line this prominent is no brain rhythm, and a lesser one must prove steady.
+_PROMINENCE_BEYOND_DOUBT = 1e4
+_SHORT_PIECE = 16.0  # seconds
+_LEAST_SHARE = 0.02
+_MAINS, _MAINS_TOLERANCE = (50.0, 60.0), 0.01
+_MOST_CANDIDATES = 200
+
+
+class NoCommonSignal(ValueError):
+    """The channels share nothing that could be a calibration signal."""
+
+
+def find_frequency(
+    pieces: np.ndarray, sfreq: float, near: float | tuple[float, float] | None
+) -> float:
+    """Return the frequency of the common line near a value, in a band or anywhere."""
+    try:
+        spectrum = _Spectrum(pieces, sfreq)
+        if near is None or isinstance(near, tuple):
+            return spectrum.search(near)
+        return spectrum.confirm(near)
+    except NoCommonSignal:
+        size = round(_SHORT_PIECE * sfreq)
+        if size < 32 or (count := pieces.shape[2] // size) < 4:
+            raise
+    # A generator that drifts smears its line over the bins of a long piece.
+    short = np.concatenate(np.split(pieces[..., : count * size], count, axis=2))
+    return find_frequency(short, sfreq, near)
+
+
+class _Spectrum:
+    """The channels' power spectra, each as shares of its own power."""
+
+    def __init__(self, pieces: np.ndarray, sfreq: float) -> None:
+        n_times = pieces.shape[2]
+        self._pieces = pieces
+        self.freqs = rfftfreq(n_times, 1 / sfreq)
+        self._phase_per_hertz = 2 * np.pi * np.arange(n_times) / sfreq
+        self._tapered = np.array([detrend(piece) for piece in pieces])
+        self._tapered *= hann(n_times, sym=False)
+        power = sum(np.abs(rfft(piece)) ** 2 for piece in self._tapered)
+        self._totals = np.sum(power, axis=1) + np.finfo(float).tiny
+        self._power = power / self._totals[:, np.newaxis]
+        self._typical = _upper_median(self._power)
+
+    def _bin(self, freq: float) -> int:
+        return round(freq / self.freqs[1])
+
+    def _peak_near(self, freq: float, tolerance: float = 0.0) -> int:
+        last = len(self.freqs) - 1
+        low = min(max(self._bin(freq * (1 - tolerance)) - 1, 1), last)
+        high = max(self._bin(freq * (1 + tolerance)) + 2, low + 1)
+        return low + int(self._typical[low:high].argmax())
+
+    def _prominence(self, index: int) -> float:
+        """Return the power of a bin over that around it, in the median channel."""
+        distance = np.arange(3, 19)
+        sides = [index - distance, index + distance]
+        sides = [side[(side > 0) & (side < len(self.freqs))] for side in sides]
+        # The louder side counts, or the slope of a filter or of drift would be a line.
+        floors = [np.median(self._power[:, s], axis=1) for s in sides if len(s)]
+        if not floors:
+            return 0.0
+        floor = np.max(floors, axis=0) + 1e-20
+        return float(_upper_median(self._power[:, index] / floor))
+
+    def _is_signal(self, index: int, least_prominence: float) -> bool:
+        """Tell a generator's line from chance, and from a burst of rhythm."""
+        prominence = self._prominence(index)
+        if prominence < least_prominence * (1 if index >= 8 else 20):
+            return False  # a few blinks can pass for a few cycles
+        return prominence >= _PROMINENCE_BEYOND_DOUBT or self._is_steady(index)
+
+    def _is_steady(self, index: int) -> bool:
+        """Tell whether a line keeps its amplitude for as long as it is on."""
+        n_times = self._pieces.shape[2]
+        size = n_times // int(np.clip(index // 3, 2, 8))
+        phase = self._exact(index) * self._phase_per_hertz[:size]
+        trend = [np.ones(size), np.linspace(-1, 1, size)]
+        probe = np.linalg.pinv([np.cos(phase), np.sin(phase), *trend])[:, :2]
+        starts = range(0, n_times - size + 1, size)
+        parts = np.concatenate(
+            [self._pieces[..., s : s + size] @ probe for s in starts]
+        )
+        phasors = parts @ (1, 1j)
+        phasors /= np.linalg.norm(phasors, axis=0) + np.finfo(float).tiny
+        courses, sizes, _ = np.linalg.svd(phasors, full_matrices=False)
+        levels = np.abs(courses[:, 0])
+        levels = levels[levels > 0.1 * levels.max()]
+        # What the channels do not share tells how much of the scatter is their noise.
+        n_others = max(phasors.shape[1] - 1, 1)
+        noise = np.sqrt(np.sum(sizes[1:] ** 2) / (2 * n_others)) / sizes[0]
+        close = np.abs(levels / np.median(levels) - 1) <= max(0.08, 2.5 * noise)
+        return bool(close.mean() >= 0.75)
+
+    def _line_power(self, index: int) -> float:
+        return float(self._typical[max(index - 2, 0) : index + 3].sum())
+
+    def _exact(self, index: int) -> float:
+        """Return the frequency, between the bins, at which a peak is highest."""
+
+        def depth(freq: float) -> float:
+            phase = freq * self._phase_per_hertz
+            parts = self._tapered @ np.array([np.cos(phase), np.sin(phase)]).T
+            return -np.sum((parts**2).sum(axis=(0, 2)) / self._totals)
+
+        centre, step = self.freqs[index], self.freqs[1]
+        bounds, options = (centre - step, centre + step), {"xatol": 1e-5 * step}
+        return float(minimize_scalar(depth, bounds=bounds, options=options).x)
+
+    def confirm(self, freq: float) -> float:
+        """Return the exact frequency of the line within 2 % of a nominal one."""
+        index = self._peak_near(freq, 0.02)
+        is_peak = self._typical[index] >= self._typical[index - 1 : index + 2].max()
+        if not is_peak or not self._is_signal(index, _PROMINENCE_TO_CONFIRM):
+            raise NoCommonSignal(f"most channels show no steady line at {freq:g} Hz")
+        return self._exact(index)
+
+    def _mains(self) -> tuple[list[float], np.ndarray]:
+        """Return the mains frequencies present, and the bins of their harmonics."""
+        found, hum = [], np.zeros(len(self.freqs), dtype=bool)
+        for mains in _MAINS:
+            if mains > self.freqs[-1]:
+                continue
+            index = self._peak_near(mains, _MAINS_TOLERANCE)
+            if self._prominence(index) >= _PROMINENCE_TO_CONFIRM:
+                found.append(mains)
+                nearest = np.maximum(np.round(self.freqs / mains), 1) * mains
+                width = _MAINS_TOLERANCE * nearest + 2 * self.freqs[1]
+                hum |= np.abs(self.freqs - nearest) <= width
+        return found, hum
+
+    def search(self, band: tuple[float, float] | None = None) -> float:
+        """Return the fundamental of the strongest line that is not mains hum.
+
+        Within a band, the line must hold most of the power, and may be a harmonic.
+        """
+        mains, hum = self._mains()
+        low, high = band or (0, np.inf)
+        least_share = 0.5 if band else _LEAST_SHARE
+        allowed = ~hum & (self.freqs >= low) & (self.freqs <= high)
+        peaks = find_peaks(self._typical)[0]
+        peaks = peaks[allowed[peaks] & (peaks >= FEWEST_CYCLES)]
+        for index in peaks[np.argsort(-self._typical[peaks])][:_MOST_CANDIDATES]:
+            # Drift far below the line does not count against it.
+            rivals = self._typical[allowed & (self.freqs > self.freqs[index] / 2)].sum()
+            is_strong = self._line_power(index) >= least_share * rivals
+            if is_strong and self._is_signal(index, _PROMINENCE_TO_FIND):
+                return self._exact(index) if band else self._fundamental(index)
+        if mains:
+            raise NoCommonSignal(
+                f"the only steady line, at {mains[0]:g} Hz, looks like mains hum (if "
+                f"it is the signal, give freq={mains[0]:g})"
+            )
+        raise NoCommonSignal("no steady line stands out in most channels")
+
+    def _fundamental(self, index: int) -> float:
+        """Return the lowest line of which a peak is a harmonic."""
+        freq = self._exact(index)
+        for order in range(min(index // FEWEST_CYCLES, 32), 1, -1):
+            lower = self._bin(freq / order)
+            if (
+                self._line_power(lower) >= 0.01 * self._line_power(index)
+                and self._prominence(lower) >= _PROMINENCE_TO_FIND
+                and abs(self._exact(lower) - freq / order) < 0.1 * self.freqs[1]
+            ):
+                return freq / order
+        return freq
+
+
+def _upper_median(values: np.ndarray) -> np.ndarray:
+    """Return what at least half of the channels reach."""
+    return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
+
+
+def name_waveform(harmonics: np.ndarray, error: float) -> str:
+    """Name a waveform by its second and third harmonics, given their error.
+
+    All are relative to the fundamental, and medians over the channels.
+    """
+    # Noise alone gives a magnitude whose median square is 1.39 times its variance.
+    found = np.sqrt((harmonics**2 - 1.39 * error**2).clip(0))
+    name = min(WAVEFORMS, key=lambda n: np.abs(found - WAVEFORMS[n][:2]).sum())
+    own = np.array(WAVEFORMS[name][:2])
+    tolerance = np.maximum(0.2 * own, max(0.035, 2 * error))
+    return name if np.all(np.abs(found - own) <= tolerance) else "other"
+
+
+def fundamental_over_peak(piece: np.ndarray, cycles_per_sample: float) -> float:
+    """Return a waveform's fundamental over half its peak-to-peak height.
+
+    All cycles of all channels of `piece` (n_channels, n_times) are laid over each
+    other, which leaves too little noise to lift the peaks.
+    """
+    n_bins = 100
+    cycles = cycles_per_sample * np.arange(piece.shape[1])
+    taper = hann(piece.shape[1], sym=False)
+    probe = 2 * taper / taper.sum() * np.exp(-2j * np.pi * cycles)
+    sums, counts = np.zeros((2, n_bins))
+    for channel in piece - (piece @ taper / taper.sum())[:, np.newaxis]:
+        fundamental = channel @ probe
+        position = cycles + np.angle(fundamental) / (2 * np.pi)
+        bins = np.floor(position * n_bins).astype(int) % n_bins
+        sums += np.bincount(bins, channel / abs(fundamental), n_bins)
+        counts += np.bincount(bins, minlength=n_bins)
+    return float(2 / np.ptp(sums[counts > 0] / counts[counts > 0]))

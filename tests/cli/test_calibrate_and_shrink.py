@@ -1,0 +1,117 @@
+import mne
+import numpy as np
+import pytest
+
+from mne_refnoise import WaveletShrinkage, read_model, write_recording
+from mne_refnoise.cli.main import main
+from mne_refnoise.simulation.calibration import simulate_calibration
+from mne_refnoise.simulation.evoked import simulate_evoked
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        assert main(line.split()) == status
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+def test_calibrate(run, tmp_path):
+    truth = simulate_calibration("square", ch_names=4, gains=[1, 1.1, 0.9, -1])
+    write_recording(truth.raw, "cal.edf")
+    printed = run("calibrate cal.edf -o model.npz --amplitude 50e-6 --tmin 2")
+    gains = read_model("model.npz").gains_
+    np.testing.assert_allclose(gains, np.abs(truth.gains), atol=0.01)
+    row = next(line for line in printed.splitlines() if line.startswith("3 "))
+    assert f"{gains[3]:#.5g}" in row
+    assert row.endswith("inverted")
+
+    run("calibrate cal.edf -o equal.edf --band 8 12")
+    sizes = mne.io.read_raw("equal.edf").get_data().std(axis=1)
+    np.testing.assert_allclose(sizes, sizes[0], rtol=0.02)
+    for options, message in [
+        ("-o model.npz", "exists already"),
+        ("-o cal.edf --overwrite", "is an input"),
+        ("-o table.csv", "must end in .npz"),
+        ("-o new.npz --freq 13", "no common calibration signal"),
+        ("-o new.npz --tmin 99", "--tmin must"),
+    ]:
+        assert message in run(f"calibrate cal.edf {options}", 1)
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.fixture
+def truth(run):
+    """Write 20 trials of 1.01 s, in which every second response is inverted."""
+    truth = simulate_evoked(20, ch_names=3, sfreq=100, tmin=-0.2, tmax=0.8, snr=0)
+    data = truth.epochs.get_data() * np.resize([1, -1], 20)[:, None, None]
+    raw = mne.io.RawArray(np.hstack(data), truth.epochs.info)
+    onsets = 0.2 + 1.01 * np.arange(20)
+    raw.set_annotations(mne.Annotations(onsets, 0, ["up", "down"] * 10))
+    write_recording(raw, "run.edf")
+    mne.Epochs(raw, tmin=-0.2, tmax=0.8, preload=True).save("in-epo.fif")
+    return truth.evoked.data
+
+
+@pytest.mark.parametrize("source", ["run.edf", "in-epo.fif"])
+def test_shrink_writes_trials_or_averages(run, truth, source):
+    for output in ("out-ave.fif", "out.edf", "out-epo.fif"):
+        printed = run(f"shrink {source} --event up down -o {output}")
+    assert "no longer independent" in printed
+    averages, epochs = mne.read_evokeds("out-ave.fif"), mne.read_epochs("out-epo.fif")
+    plain = mne.read_epochs("in-epo.fif")
+    np.testing.assert_array_equal(epochs.events[:, 0], plain.events[:, 0])
+    for average, name, sign in zip(averages, ("up", "down"), (1, -1), strict=True):
+        assert (average.comment, average.nave) == (name, 10)
+        np.testing.assert_allclose(
+            epochs[name].average().data, average.data, atol=1e-11
+        )
+        error = np.linalg.norm(average.data - sign * truth)
+        assert error < 0.8 * np.linalg.norm(plain[name].average().data - sign * truth)
+    edf = mne.io.read_raw("out.edf")
+    joined = np.hstack([average.data for average in averages])
+    np.testing.assert_allclose(edf.get_data(), joined, atol=1e-9)
+    assert list(edf.annotations.description) == ["up", "EDGE boundary", "down"]
+    np.testing.assert_allclose(edf.annotations.onset, [0.2, 1.01, 1.21])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_shrink_takes_averages(run, truth, count):
+    averages = mne.read_epochs("in-epo.fif").average(by_event_type=True)[:count]
+    mne.write_evokeds("in-ave.fif", averages)
+    run("shrink in-ave.fif -o out-ave.fif --alpha 0.2 --level 2 --wavelet haar")
+    model = WaveletShrinkage(alpha=0.2, level=2, wavelet="haar")
+    for before, after in zip(averages, mne.read_evokeds("out-ave.fif"), strict=True):
+        np.testing.assert_allclose(
+            after.data, model.fit_transform(before).data, 0, 1e-11
+        )
+    assert "holds no trials" in run("shrink in-ave.fif -o out-epo.fif", 1)
+
+
+def test_shrink_finds_triggers(run, truth):
+    raw = mne.io.read_raw("run.edf", preload=True).set_annotations(None)
+    status = np.full((1, raw.n_times), 2.0**16)
+    status[0, 20::202] += 7
+    trigger = mne.io.RawArray(status, mne.create_info(["Status"], 100.0, "stim"))
+    raw.add_channels([trigger], force_update_info=True).save("run_raw.fif")
+    run("shrink run_raw.fif -o out-epo.fif --tmax 0.5")
+    epochs = mne.read_epochs("out-epo.fif")
+    assert (epochs.event_id, len(epochs), epochs.tmax) == ({"7": 7}, 10, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("", "'down' (10), 'up' (10)"),
+        ("--event left", "no event 'left'"),
+        ("--event up --tmax 800", "in seconds"),
+        ("--event up --tmin 1", "--tmax must"),
+        ("--event up --alpha 3", "alpha"),
+    ],
+)
+def test_shrink_refuses(run, truth, tmp_path, options, message):
+    assert message in run(f"shrink run.edf -o out-ave.fif {options}", 1)
+    assert not (tmp_path / "out-ave.fif").exists()

@@ -1,0 +1,260 @@
+import mne
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+from mne_refnoise import GainCalibration, RefnoiseWarning, read_model, write_recording
+from mne_refnoise.simulation.calibration import simulate_calibration
+from mne_refnoise.simulation.eyes import simulate_eyes
+
+pytestmark = pytest.mark.filterwarnings("error::mne_refnoise.RefnoiseWarning")
+GAINS = np.array([1.0, 1.1, 0.9, 1.05, 0.95, 1.2, 0.85])
+TIMES = np.arange(5000) / 250
+
+
+def as_raw(data):
+    return mne.io.RawArray(data, mne.create_info(len(data), 250.0, "eeg"))
+
+
+def noisy(wave, noise=0.1):
+    rng = np.random.default_rng(0)
+    return GAINS[:, None] * wave + noise * rng.standard_normal((len(GAINS), len(TIMES)))
+
+
+def test_table_1_of_the_paper():
+    n_times, spectrum, peak, stated = 7040, [], [], []
+    for seed in range(10):
+        raw = simulate_calibration(
+            ch_names=100,
+            duration=n_times / 1000,
+            sfreq=1000,
+            amplitude=1.0,
+            gains=np.ones(100),
+            max_delay=0,
+            max_offset=0,
+            seed=seed,
+        ).raw
+        model = GainCalibration(amplitude=1.0).fit(raw)
+        spectrum += list(model.gains_)
+        stated += list(model.uncertainties_)
+        peak += list(raw.get_data()[:, 25])
+    for name, values in (("peak", peak), ("spectrum", spectrum), ("stated", stated)):
+        print(f"{name}: mean {np.mean(values):.5f}, SD {np.std(values, ddof=1):.5f}")
+    limit = 0.2 * np.sqrt(2 / n_times)
+    assert np.std(spectrum) == pytest.approx(limit, rel=0.07)
+    assert np.mean(stated) == pytest.approx(limit, rel=0.05)
+    assert np.mean(spectrum) == pytest.approx(1, abs=5e-4)
+    assert np.std(peak) / np.std(spectrum) > 50
+
+
+@settings(max_examples=25)
+@given(
+    waveform=st.sampled_from(["sine", "square", "triangle", "sawtooth"]),
+    freq=st.floats(1, 24),
+    amplitude=st.sampled_from([1e-13, 50e-6, 100.0]),
+    seed=st.integers(0, 99),
+)
+def test_finds_frequency_shape_gains_and_delays(waveform, freq, amplitude, seed):
+    truth = simulate_calibration(
+        waveform,
+        ch_names=5,
+        freq=freq,
+        amplitude=amplitude,
+        noise=0.02,
+        max_offset=1e3,
+        seed=seed,
+    )
+    model = GainCalibration(amplitude=amplitude).fit(truth.raw)
+    assert model.freq_ == pytest.approx(freq, abs=1e-3)
+    assert model.waveform_ == waveform
+    np.testing.assert_allclose(model.gains_, truth.gains, atol=4e-3)
+    expected = truth.delays - np.median(truth.delays)
+    np.testing.assert_allclose(model.delays_, expected, atol=1e-3 / freq)
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        signal.square(2 * np.pi * 2.13 * TIMES, duty=0.1),
+        0.5 * np.sin(2 * np.pi * 2.13 * TIMES) + np.sin(4 * np.pi * 2.13 * TIMES),
+    ],
+    ids=["pulses", "strong second harmonic"],
+)
+def test_any_periodic_waveform(wave):
+    model = GainCalibration(amplitude=np.ptp(wave) / 2).fit(as_raw(noisy(wave, 0.05)))
+    assert model.freq_ == pytest.approx(2.13, abs=1e-3)
+    np.testing.assert_allclose(model.gains_, GAINS, rtol=0.02)
+
+
+@pytest.mark.parametrize("wave", [np.sin, signal.square])
+def test_a_signal_without_noise_is_not_clipped(wave):
+    data = np.round(200 * noisy(wave(2 * np.pi * 10 * TIMES), 0))
+    np.testing.assert_allclose(GainCalibration().fit(as_raw(data)).gains_, GAINS, 3e-3)
+
+
+def test_noise_in_a_band():
+    source = np.random.default_rng(1).standard_normal(len(TIMES))
+    data = noisy(np.array([np.roll(source, lag) for lag in range(7)]), 0.4)
+    data[2] *= -1
+    with pytest.warns(RefnoiseWarning, match=r"2 \(inverted\)"):
+        model = GainCalibration(freq=(5, 100)).fit(as_raw(data))
+    np.testing.assert_allclose(model.gains_, GAINS, rtol=0.025)
+    np.testing.assert_allclose(model.delays_ * 250, np.arange(7) - 3, atol=0.1)
+
+
+def test_mains_and_drift_are_passed_over():
+    hum = np.outer(GAINS[::-1], 10 * np.sin(2 * np.pi * 50.03 * TIMES))
+    data = noisy(np.sin(2 * np.pi * 7.7 * TIMES)) + hum + 20 * TIMES
+    np.testing.assert_allclose(GainCalibration().fit(as_raw(data)).gains_, GAINS, 0.01)
+    with pytest.raises(ValueError, match="mains hum.*freq=50"):
+        GainCalibration().fit(as_raw(hum))
+    assert GainCalibration(freq=50).fit(as_raw(hum)).freq_ == pytest.approx(50.03)
+
+
+def test_a_generator_that_drifts():
+    times = np.arange(100_000) / 250
+    raw = as_raw(np.outer(GAINS, np.sin(2 * np.pi * (10 + 2e-4 * times) * times)))
+    np.testing.assert_allclose(GainCalibration().fit(raw).gains_, GAINS, 1e-6)
+
+
+def test_a_generator_that_stops():
+    raw = as_raw(noisy(np.sin(2 * np.pi * 10 * TIMES) * (TIMES < 9)))
+    with pytest.warns(RefnoiseWarning, match="steady in only 40%"):
+        model = GainCalibration(amplitude=1).fit(raw)
+    np.testing.assert_allclose(model.gains_, GAINS, 0.015)
+
+
+def test_bad_spans_nan_and_epochs():
+    data = noisy(np.sin(2 * np.pi * 10.3 * TIMES))
+    epochs = mne.make_fixed_length_epochs(as_raw(data), 1.0, preload=True)
+    data[0, 1000:2000] *= 3
+    data[1, 3000] = np.nan
+    raw = as_raw(data).set_annotations(mne.Annotations(4, 4, "BAD"))
+    for inst in (raw, epochs):
+        model = GainCalibration(amplitude=1).fit(inst)
+        np.testing.assert_allclose(model.gains_, GAINS, 0.01)
+    assert np.isnan(model.transform(raw).get_data()).sum() == 1
+
+
+@pytest.fixture
+def faulty():
+    gains = [*GAINS, 0, -1, 3, 1.1, 1]
+    names = [*"abcdefg", "dead", "$x$", "loud", "clipped", "flat"]
+    raw = simulate_calibration(ch_names=names, gains=gains, max_offset=0).raw
+    raw.apply_function(lambda x: x.clip(max=40e-6), "clipped")
+    return raw.apply_function(lambda x: 0 * x + 1e-3, "flat", channel_wise=True)
+
+
+def test_faulty_channels_are_flagged_and_left(faulty):
+    faulty.rename_channels({"dead": "open"})
+    with pytest.warns(RefnoiseWarning, match="Not rescaling open"):
+        model = GainCalibration(picks="eeg").fit(faulty)
+    assert model.flags_ == {
+        "open": ["dead"],
+        "$x$": ["inverted"],
+        "loud": ["outlying"],
+        "clipped": ["clipped"],
+        "flat": ["dead"],
+    }
+    assert model.table()[9]["gain"] == pytest.approx(3, rel=0.02)
+    with pytest.warns(RefnoiseWarning, match="Not rescaling"):
+        result = model.transform(faulty).get_data()
+    np.testing.assert_array_equal(result[7:], faulty.get_data()[7:])
+    np.testing.assert_allclose(result[:7], faulty[:7][0] / GAINS[:, None], rtol=0.02)
+    figure = model.plot()
+    figure.canvas.draw()
+    assert len(figure.axes[0].texts) == 5
+
+
+def test_corrects_another_recording_once(tmp_path):
+    eeg = simulate_eyes("none", duration=4, sfreq=100).raw
+    truth = simulate_calibration(ch_names=eeg.ch_names[::-1], noise=0.02)
+    GainCalibration(amplitude=50e-6).fit(truth.raw).save(tmp_path / "gains.npz")
+    model = read_model(tmp_path / "gains.npz")
+    recorded = mne.io.RawArray(eeg.get_data() * truth.gains[::-1, None], eeg.info)
+    corrected = model.transform(recorded)
+    np.testing.assert_allclose(corrected.get_data(), eeg.get_data(), rtol=2e-3)
+
+    write_recording(corrected, tmp_path / "once.edf")
+    write_recording(mne.io.read_raw(tmp_path / "once.edf"), tmp_path / "copy.edf")
+    for again in (corrected, mne.io.read_raw(tmp_path / "copy.edf")):
+        with pytest.raises(ValueError, match="already been applied"):
+            model.transform(again)
+    with pytest.warns(RefnoiseWarning, match="re-referenced"):
+        model.transform(recorded.set_eeg_reference())
+
+
+def test_each_unit_has_its_own_median():
+    data = noisy(np.sin(2 * np.pi * 10 * TIMES), 0.01)[[0, 1, 2, 0, 1, 2]]
+    info = mne.create_info(6, 250.0, ["mag"] * 3 + ["eeg"] * 3)
+    info["chs"][0]["cal"] = 0.5
+    data[:3] *= 1e-9
+    model = GainCalibration(info=info).fit(data)
+    np.testing.assert_allclose(model.gains_, np.tile(GAINS[:3], 2), rtol=2e-3)
+    assert list(model.nominal_gains_[:2]) == [0.5, 1]
+    with pytest.raises(ValueError, match="different units"):
+        GainCalibration(info=info, amplitude=1).fit(data)
+
+
+@pytest.mark.parametrize("freq", [None, 10, (8, 12), (1, 40)])
+def test_no_common_signal_is_refused(freq):
+    alpha = simulate_eyes(duration=20, alpha=40e-6).raw
+    for raw in (alpha, as_raw(noisy(0)), as_raw(np.ones((3, 1000)))):
+        with pytest.raises(ValueError, match="no common calibration signal"):
+            GainCalibration(freq=freq).fit(raw)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"freq": 200}, "freq must be"),
+        ({"freq": "ten"}, "freq must be"),
+        ({"freq": (12, 8)}, "freq must be"),
+        ({"freq": 1e-3}, "fewer than 3 cycles"),
+        ({"freq": 13}, "no steady line at 13"),
+        ({"amplitude": 0}, "amplitude must be"),
+        ({"waveform": "round"}, "waveform must be"),
+        ({"max_ratio": 1}, "max_ratio must be"),
+    ],
+)
+def test_absurd_parameters(params, message):
+    with pytest.raises(ValueError, match=message):
+        GainCalibration(**params).fit(simulate_calibration(ch_names=3).raw)
+
+
+def test_unusable_recordings():
+    raw = simulate_calibration(ch_names=3, max_offset=0).raw
+    with pytest.warns(RefnoiseWarning, match="unit or amplitude is wrong"):
+        GainCalibration(amplitude=50).fit(raw)
+    with pytest.raises(ValueError, match="too few"):
+        GainCalibration().fit(raw.copy().crop(0, 0.05))
+    with pytest.raises(ValueError, match="clipped"):
+        GainCalibration().fit(as_raw(raw.get_data().clip(-40e-6, 40e-6)))
+
+
+def test_biosemi_file(data_dir):
+    raw = mne.io.read_raw_bdf(data_dir / "eeg/Newtest17-256.bdf")
+    with pytest.warns(RefnoiseWarning, match="A1"):
+        model = GainCalibration().fit(raw)
+    assert model.flags_ == {"A1": ["inverted", "outlying"]}
+    assert model.freq_ == pytest.approx(2.638, abs=1e-3)
+    assert model.gains_[0] == pytest.approx(1.60, abs=0.01)
+    extremes = model.gains_[1:].min(), model.gains_[1:].max()
+    assert extremes == pytest.approx((0.986, 1.008), abs=1e-3)
+
+    # Gains from one half equalise the other.
+    first, second = raw.copy().crop(0, 30), raw.copy().crop(30)
+    with pytest.warns(RefnoiseWarning, match="A1"):
+        corrected = GainCalibration().fit(first).transform(second)
+    sizes = [r.load_data().filter(2, 3.3)[1:16][0].std(1) for r in (second, corrected)]
+    before, after = (size.std() / size.mean() for size in sizes)
+    print(f"SD between channels: {before:.2%} before, {after:.3%} after")
+    assert after < before / 5
+
+
+@pytest.mark.parametrize("name", ["MB0400FU.EDF", "test_raw.set"])
+def test_real_eeg_is_refused(data_dir, name):
+    with pytest.raises(ValueError, match="no common calibration signal"):
+        GainCalibration().fit(mne.io.read_raw(data_dir / "eeg" / name))
