@@ -6,8 +6,9 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-SENSOR_RADIUS = 0.125
-SPHERE_CENTRE = (0.0, 0.0, 0.04)  # in the head frame: MNE's usual origin
+from .placement import axis_loc, radial_loc, sensor_info
+
+_RADIUS = 0.125
 _RING_SIZES = (1, 6, 12, 18)
 _COVERED_ARC = 0.18
 
@@ -43,34 +44,15 @@ def dros37_info(sfreq: float = 500.0) -> mne.Info:
     to 48; point coils; and a sensor sphere that is centred on the device origin
     and on (0, 0, 40) mm in the head frame, with sensor 1 over the vertex.
     """
-    placements = []
+    signal = []
     for ring, size in enumerate(_RING_SIZES):
-        polar = ring / (len(_RING_SIZES) - 1) * _COVERED_ARC / 2 / SENSOR_RADIUS
+        polar = ring / (len(_RING_SIZES) - 1) * _COVERED_ARC / 2 / _RADIUS
         for azimuth in 2 * np.pi * np.arange(size) / size:
-            outwards = np.array([np.cos(azimuth), np.sin(azimuth), 0])
-            normal = np.sin(polar) * outwards + [0, 0, np.cos(polar)]
-            along_ring = np.cross([0, 0, 1], outwards)
-            axes = [np.cross(along_ring, normal), along_ring, normal]
-            placements.append(np.concatenate([SENSOR_RADIUS * normal, *axes]))
-    n_signal = len(placements)
-    for offset, measured in _REFERENCES:
-        position = np.array(offset) / 1000 + [0, 0, SENSOR_RADIUS]
-        for axis in measured:
-            frame = np.roll(np.eye(3), 2 - "xyz".index(axis), axis=0)
-            placements.append(np.concatenate([position, *frame]))
-    types = ["mag"] * n_signal + ["ref_meg"] * (len(placements) - n_signal)
-    names = [
-        f"{'MEG' if kind == 'mag' else 'REF'} {number:03d}"
-        for number, kind in enumerate(types, start=1)
+            sideways = np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)])
+            signal.append(radial_loc(np.append(sideways, np.cos(polar)), _RADIUS))
+    references = [
+        axis_loc(np.array(offset) / 1000 + [0, 0, _RADIUS], axis)
+        for offset, measured in _REFERENCES
+        for axis in measured
     ]
-    info = mne.create_info(names, sfreq, types)
-    for channel, loc in zip(info["chs"], placements, strict=True):
-        channel["loc"] = loc
-        channel["coil_type"] = FIFF.FIFFV_COIL_POINT_MAGNETOMETER
-        channel["coord_frame"] = FIFF.FIFFV_COORD_DEVICE
-        channel["unit"] = FIFF.FIFF_UNIT_T
-    device_to_head = np.eye(4)
-    device_to_head[:3, 3] = SPHERE_CENTRE
-    info["dev_head_t"] = mne.Transform("meg", "head", device_to_head)
-    info["line_freq"] = 60.0
-    return info
+    return sensor_info(signal, references, FIFF.FIFFV_COIL_POINT_MAGNETOMETER, sfreq)

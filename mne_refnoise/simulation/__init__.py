@@ -1,1 +1,20 @@
 """Recordings with a known truth."""
+
+from .calibration import CalibrationSimulation, simulate_calibration
+from .evoked import EvokedSimulation, simulate_evoked
+from .eyes import EyeSimulation, simulate_eyes
+from .helmet import helmet_info
+from .phantom import simulate_phantom
+from .room import simulate_room
+
+__all__ = [
+    "CalibrationSimulation",
+    "EvokedSimulation",
+    "EyeSimulation",
+    "helmet_info",
+    "simulate_calibration",
+    "simulate_evoked",
+    "simulate_eyes",
+    "simulate_phantom",
+    "simulate_room",
+]

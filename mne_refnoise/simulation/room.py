@@ -1,0 +1,290 @@
+"""A head in a noisy room, recorded by an MEG system with references."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import mne
+import numpy as np
+import scipy.fft
+import scipy.signal
+
+from ..core.checks import check_memory, check_number, check_option
+from ..sensors.coils import Coils, coils_from_info
+from ..sensors.dipoles import helmet_sphere, magnetic_dipoles, sphere_dipoles
+from ..sensors.dros37 import dros37_info
+
+_STIMULUS_INTERVAL = 0.7
+_LONGEST_EDDY_LAG = 2.5e-4
+# Frequency, relative size, and the phase by which the references lag.
+_VIBRATIONS = ((20.0, 1.0, 2.4), (40.0, 0.6, np.pi), (80.0, 0.4, 2.0))
+_MAINS_HARMONICS = ((1, 1.0), (2, 0.05), (3, 0.15))
+
+
+@dataclass
+class _Scene:
+    """The sensors, and the randomness of the layout and of the waveforms."""
+
+    coils: Coils
+    is_ref: np.ndarray
+    centre: np.ndarray
+    radius: float
+    times: np.ndarray
+    sfreq: float
+    line_freq: float
+    events: dict[str, np.ndarray]
+    layout: np.random.Generator
+    noise: np.random.Generator
+
+    def coloured(
+        self, count: int, shape: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Draw noise with this amplitude spectrum and an expected variance of 1."""
+        # Drawn longer than needed, so that it neither repeats nor has zero mean.
+        length = scipy.fft.next_fast_len(len(self.times) + round(20 * self.sfreq))
+        gains = shape(np.fft.rfftfreq(length, 1 / self.sfreq))
+        spectrum = np.fft.rfft(self.noise.standard_normal((count, length))) * gains
+        waves = np.fft.irfft(spectrum, length) / np.sqrt(np.mean(gains**2))
+        return waves[:, : len(self.times)]
+
+    def slow(self, count: int, corner: float) -> np.ndarray:
+        return self.coloured(count, lambda f: 1 / (1 + (f / corner) ** 2))
+
+    def directions(self, count: int) -> np.ndarray:
+        vectors = self.layout.standard_normal((count, 3))
+        return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+    def distant(self, count: int, distance: float) -> np.ndarray:
+        """Return the patterns of magnetic dipoles that make about 1 T at the head."""
+        positions = self.centre + distance * self.directions(count)
+        moments = self.directions(count) * distance**3 / 1.4e-7
+        return magnetic_dipoles(self.coils, positions, moments)
+
+    def cortical(self, count: int, spread: float) -> np.ndarray:
+        """Return the patterns of tangential current dipoles of 1 Am near the top."""
+        outwards = [0, 0, 1] + spread * self.directions(count)
+        outwards /= np.linalg.norm(outwards, axis=1, keepdims=True)
+        radii = self.radius * self.layout.uniform(0.5, 0.62, (count, 1))
+        moments = np.cross(outwards, self.directions(count))
+        moments /= np.linalg.norm(moments, axis=1, keepdims=True)
+        positions = self.centre + radii * outwards
+        return sphere_dipoles(self.coils, self.centre, positions, moments)
+
+    def repeated(
+        self, name: str, onsets: np.ndarray, wave: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Place half a second of a waveform at each onset, and note the onsets."""
+        pulses = np.zeros(len(self.times))
+        pulses[(onsets * self.sfreq).astype(int)] = 1
+        self.events[name] = self.times[pulses > 0]
+        shape = wave(np.arange(round(0.5 * self.sfreq)) / self.sfreq)
+        return np.convolve(pulses, shape)[np.newaxis, : len(self.times)]
+
+    def tone(self, freq: float, wander: float) -> np.ndarray:
+        """Return the phase of a tone whose frequency wanders by so many hertz."""
+        freqs = freq + wander * self.slow(1, 0.05)[0]
+        return 2 * np.pi * (np.cumsum(freqs) / self.sfreq + self.noise.random())
+
+
+def _bump(t: np.ndarray, latency: float, width: float) -> np.ndarray:
+    return np.exp(-0.5 * ((t - latency) / width) ** 2)
+
+
+def _ongoing(scene: _Scene) -> np.ndarray:
+    background = scene.coloured(30, lambda f: 1 / np.sqrt(1 + f) / (1 + (f / 60) ** 2))
+    alpha = scene.coloured(3, lambda f: _bump(f, 10, 1))
+    patterns = scene.cortical(33, 1.2)
+    return patterns @ np.vstack([6e-9 * background, 12e-9 * alpha])
+
+
+def _evoked(scene: _Scene) -> np.ndarray:
+    onsets = np.arange(0.3, scene.times[-1] - 0.5, _STIMULUS_INTERVAL)
+    onsets += scene.noise.uniform(0, 0.1, len(onsets))
+    wave = scene.repeated(
+        "N100m", onsets, lambda t: _bump(t, 0.1, 0.018) - 0.4 * _bump(t, 0.18, 0.03)
+    )
+    return 30e-9 * scene.cortical(1, 0.25) @ wave
+
+
+def _spikes(scene: _Scene) -> np.ndarray:
+    onsets = scene.noise.uniform(0, scene.times[-1], 1 + int(scene.times[-1] / 8))
+    wave = scene.repeated(
+        "spike", onsets, lambda t: _bump(t, 0.05, 0.01) - 0.3 * _bump(t, 0.2, 0.06)
+    )
+    return 100e-9 * scene.cortical(1, 0.5) @ wave
+
+
+def _drift(scene: _Scene) -> np.ndarray:
+    return 25e-12 * scene.distant(3, 10.0) @ scene.slow(3, 0.1)
+
+
+def _mains(scene: _Scene) -> np.ndarray:
+    phase = scene.tone(scene.line_freq, 0.03)
+    field = np.zeros((len(scene.is_ref), len(phase)))
+    for harmonic, size in _MAINS_HARMONICS:
+        if harmonic * scene.line_freq < scene.sfreq / 2:
+            shifts = scene.layout.uniform(0, 2 * np.pi, (2, 1))
+            waves = np.cos(harmonic * phase + shifts) * (1 + 0.1 * scene.slow(2, 0.1))
+            field += 30e-12 * size * scene.distant(2, 5.0) @ waves
+    return field
+
+
+def _vibration(scene: _Scene) -> np.ndarray:
+    field = np.zeros((len(scene.is_ref), len(scene.times)))
+    for freq, size, lag in _VIBRATIONS:
+        if freq < scene.sfreq / 2:
+            pattern = scene.distant(1, 1.0) * np.exp(-1j * lag * scene.is_ref[:, None])
+            wave = np.exp(1j * scene.tone(freq, 0.02)) * (1 + 0.1 * scene.slow(1, 0.2))
+            field += 1.5e-12 * size * (pattern @ wave).real
+    return field
+
+
+def _machine(scene: _Scene, count: int) -> np.ndarray:
+    return scene.coloured(count, lambda f: 1 / (1 + (f / 20) ** 4))
+
+
+def _nearby(scene: _Scene) -> np.ndarray:
+    return 1e-12 * scene.distant(12, 0.6) @ _machine(scene, 12)
+
+
+def _moving(scene: _Scene) -> np.ndarray:
+    """Walk one source past a row of places close by, six seconds apart."""
+    steps = scene.times / 6
+    places = np.arange(int(steps[-1]) + 2)[:, np.newaxis]
+    presence = np.cos(np.pi / 2 * np.clip(steps - places, -1, 1)) ** 2
+    return 10e-12 * scene.distant(len(places), 0.5) @ (presence * _machine(scene, 1))
+
+
+def _intermittent(scene: _Scene) -> np.ndarray:
+    running = np.clip(20 * np.sin(2 * np.pi * scene.times / 11) - 12, 0, 1)
+    return 10e-12 * scene.distant(1, 1.5) @ (running * _machine(scene, 1))
+
+
+_BRAIN = {"ongoing": _ongoing, "evoked": _evoked, "spikes": _spikes}
+_INTERFERENCE = {
+    "drift": _drift,
+    "mains": _mains,
+    "vibration": _vibration,
+    "nearby": _nearby,
+    "moving": _moving,
+    "intermittent": _intermittent,
+}
+
+
+def simulate_room(
+    duration: float = 60.0,
+    *,
+    info: mne.Info | None = None,
+    brain: Sequence[str] = ("ongoing", "evoked", "spikes"),
+    interference: Sequence[str] = ("drift", "mains", "vibration"),
+    noise_density: float = 20e-15,
+    ref_noise: float = 3.0,
+    gain_error: float = 0.01,
+    orientation_error: float = 0.01,
+    eddy_currents: bool = True,
+    room: int = 0,
+    seed: int = 0,
+) -> tuple[mne.io.RawArray, dict[str, np.ndarray]]:
+    """Simulate an MEG recording with reference sensors, and return its true parts.
+
+    Parameters
+    ----------
+    duration : float
+        In seconds.
+    info : Info | None
+        MEG and reference channels with their geometry; None is DROS-37.
+    brain : sequence of str
+        Any of ``"ongoing"`` (1/f and alpha), ``"evoked"`` (an N100m about every
+        0.7 s) and ``"spikes"``. Empty gives an empty-room recording.
+    interference : sequence of str
+        Any of ``"drift"``, ``"mains"`` (wandering, with harmonics),
+        ``"vibration"`` (20, 40 and 80 Hz, out of phase at the references), and the
+        broadband sources ``"nearby"``, ``"moving"`` and ``"intermittent"``.
+    noise_density : float
+        The signal sensors' white noise in T/sqrt(Hz).
+    ref_noise : float
+        How many times noisier the references are.
+    gain_error : float
+        The standard deviation of the sensors' gains.
+    orientation_error : float
+        That of their tilt, in radians. Gradiometers are imbalanced by as much.
+    eddy_currents : bool
+        Whether interference reaches each sensor with its own lag, up to 0.25 ms.
+    room : int
+        Seeds the sources' places and the sensors' errors.
+    seed : int
+        Seeds the waveforms. Another seed in the same room is another run.
+
+    Returns
+    -------
+    raw : Raw
+        The recording, with ``N100m`` and ``spike`` annotations at the onsets.
+    parts : dict of ndarray
+        Each requested part and ``"sensor_noise"``, in the shape of the data; they
+        add up to it. ``"truth"`` is what perfect cleaning would leave: the brain
+        parts plus the sensor noise.
+    """
+    info = dros37_info() if info is None else info.copy()
+    sfreq = info["sfreq"]
+    n_times = round(sfreq * check_number("duration", duration, at_least=2 / sfreq))
+    for name in brain:
+        check_option("Each of brain", name, _BRAIN)
+    for name in interference:
+        check_option("Each of interference", name, _INTERFERENCE)
+    n_arrays = len(brain) + len(interference) + 5
+    size = 8.0 * n_arrays * info["nchan"] * n_times
+    check_memory(size, "This simulation", "Choose a shorter duration.")
+
+    is_ref = np.array(info.get_channel_types()) == "ref_meg"
+    errors = np.random.default_rng(room)
+    coils = coils_from_info(info, info["ch_names"])
+    coils = _with_errors(coils, gain_error, orientation_error, errors)
+    lags = errors.uniform(0, _LONGEST_EDDY_LAG * sfreq * eddy_currents, len(is_ref))
+    signal_names = np.array(info["ch_names"])[~is_ref]
+    centre, radius = helmet_sphere(coils_from_info(info, signal_names))
+    events: dict[str, np.ndarray] = {}
+    times, mains = np.arange(n_times) / sfreq, info["line_freq"] or 60.0
+    scene = partial(_Scene, coils, is_ref, centre, radius, times, sfreq, mains, events)
+
+    parts = {}
+    for index, (name, make) in enumerate((_BRAIN | _INTERFERENCE).items(), start=1):
+        if name in brain or name in interference:
+            # Each part has its own streams, so that leaving one out alters no other.
+            layout, noise = np.random.default_rng([room, index]), _stream(seed, index)
+            part = make(scene(layout, noise))
+            parts[name] = part if name in _BRAIN else _lagged(part, lags)
+    levels = noise_density * np.sqrt(sfreq / 2) * np.where(is_ref, ref_noise, 1)
+    white = _stream(seed, 0).standard_normal((len(levels), n_times))
+    parts["sensor_noise"] = levels[:, np.newaxis] * white
+    raw = mne.io.RawArray(sum(parts.values()), info, verbose="error")
+    for name, onsets in events.items():
+        raw.annotations.append(onsets, np.zeros(len(onsets)), [name] * len(onsets))
+    parts["truth"] = sum(
+        (parts[name] for name in _BRAIN if name in brain), parts["sensor_noise"]
+    )
+    return raw, parts
+
+
+def _stream(seed: int, index: int) -> np.random.Generator:
+    return np.random.default_rng([seed, index, 1])
+
+
+def _with_errors(
+    coils: Coils, gain: float, tilt: float, rng: np.random.Generator
+) -> Coils:
+    sizes = np.diff(coils.bounds)
+    rotations = np.repeat(tilt * rng.standard_normal((len(sizes), 3)), sizes, axis=0)
+    normals = coils.normals + np.cross(rotations, coils.normals)
+    # What a gradiometer wrongly sees of a uniform field.
+    normals[coils.bounds[:-1]] += tilt * rng.standard_normal((len(sizes), 3)) / 3**0.5
+    gains = np.repeat(1 + gain * rng.standard_normal(len(sizes)), sizes)
+    return Coils(coils.points, gains[:, np.newaxis] * normals, coils.bounds)
+
+
+def _lagged(field: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Pass each row through a first-order low-pass that delays by so many samples."""
+    for row, pole in zip(field, lags / (1 + lags), strict=True):
+        row[:], _ = scipy.signal.lfilter([1 - pole], [1, -pole], row, zi=pole * row[:1])
+    return field
