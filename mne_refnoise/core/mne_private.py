@@ -33,6 +33,21 @@ def user_coil_file() -> str | None:
     return getattr(module, "_extra_coil_def_fname", None)
 
 
+def minus_lead_fields(forward: mne.Forward, fields: np.ndarray) -> mne.Forward:
+    """Subtract lead fields, given along x, y and z, from a copy of a Forward."""
+    result = forward.copy()
+    oriented = fields.reshape(len(fields), -1, 3)
+    axes = forward["source_nn"].reshape(oriented.shape[1], -1, 3)
+    oriented = np.einsum("csx,sox->cso", oriented, axes).reshape(len(fields), -1)
+    result["sol"]["data"] = forward["sol"]["data"] - oriented
+    # MNE starts again from this whenever it converts or saves the model.
+    original = forward["_orig_sol"]
+    result["_orig_sol"] = original - (
+        fields if original.shape == fields.shape else oriented
+    )
+    return result
+
+
 class ComputedRaw(mne.io.BaseRaw):
     """A Raw like `source`, whose samples come from ``read(start, stop)``."""
 
@@ -50,6 +65,7 @@ class ComputedRaw(mne.io.BaseRaw):
             buffer_size_sec=source.buffer_size_sec,
             verbose="error",
         )
+        self.source_files = getattr(source, "source_files", source.filenames)
         # set_annotations would shift them by first_samp where there is no date.
         self._annotations = source.annotations.copy()
 

@@ -27,6 +27,14 @@ class Model(BaseEstimator):
         """Say in a few words what the fit found."""
         raise NotImplementedError
 
+    def _remarks(self) -> list[str]:
+        """Return sentences about the fit, for the command line and the report."""
+        return []
+
+    def _table(self) -> list[dict[str, Any]]:
+        """Return rows about the fit, for the report."""
+        return []
+
     def plot(self, *, show: bool = True) -> Figure:
         """Plot what the fit found."""
         raise NotImplementedError

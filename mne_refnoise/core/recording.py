@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, TypeAlias
 
 import mne
@@ -69,9 +69,9 @@ class Recording:
         else:
             if np.iscomplexobj(data):
                 raise TypeError("The data are complex. Clean them before that step.")
-            self.data = (data if data.ndim == 3 else data[np.newaxis]).view()
-            self.data.flags.writeable = False
-            n_epochs, _, length = self.data.shape
+            view = np.asarray(data)[... if data.ndim == 3 else np.newaxis]
+            view.flags.writeable = False
+            self.data, (n_epochs, _, length) = view, view.shape
         self.kind = "Evoked" if isinstance(inst, mne.Evoked) else "Raw"
         if data is not None and data.ndim == 3:
             self.kind = "Epochs"
@@ -109,6 +109,19 @@ class Recording:
         for start, stop in spans.chunked(within, self.chunk_size):
             yield start, self.read(rows, start, stop)
 
+    def _holes(self, names: Sequence[str]) -> list[list[Span]]:
+        holes: list[list[Span]] = [[] for _ in names]
+        for start, block in self.chunks(self.rows(names), self.good):
+            with np.errstate(invalid="ignore", over="ignore"):
+                sums = block @ np.ones(block.shape[1])
+            for row in np.flatnonzero(~np.isfinite(sums)):
+                holes[row] += spans.runs(~np.isfinite(block[row]), start)
+        return holes
+
+    def finite(self, names: Sequence[str]) -> list[Span]:
+        """Return the good spans in which all the named channels are finite."""
+        return spans.without(self.good, chain.from_iterable(self._holes(names)))
+
     def usable(self, names: Sequence[str]) -> tuple[list[str], list[Span]]:
         """Find what a fit may use.
 
@@ -124,12 +137,7 @@ class Recording:
                 "The whole recording is annotated BAD, so there is nothing to fit. "
                 "Remove some of the annotations, or fit on another recording."
             )
-        holes: list[list[Span]] = [[] for _ in names]
-        for start, block in self.chunks(self.rows(names), self.good):
-            with np.errstate(invalid="ignore", over="ignore"):
-                sums = block @ np.ones(block.shape[1])
-            for row in np.flatnonzero(~np.isfinite(sums)):
-                holes[row] += spans.runs(~np.isfinite(block[row]), start)
+        holes = self._holes(names)
         lost = np.array([spans.total(channel_holes) for channel_holes in holes])
         # A gap that all channels share condemns none of them.
         kept = lost - lost.min() <= (spans.total(self.good) - lost.min()) / 2

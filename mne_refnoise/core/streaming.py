@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
+from tqdm import tqdm
 
 from .recording import Recording
 
@@ -23,21 +24,38 @@ class BlockReader:
         recording: Recording,
         rows: np.ndarray,
         compute: Callable[[Recording], Blocks],
+        progress: bool,
     ) -> None:
+        self._progress = progress
         self._recording, self._rows, self._compute = recording, rows, compute
         self._all_rows = np.arange(recording.info["nchan"])
         self._rewind()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BlockReader:
         # Raw.copy() gets here, and a running generator cannot be copied.
-        return BlockReader(self._recording, self._rows, self._compute)
+        return BlockReader(self._recording, self._rows, self._compute, self._progress)
 
     def _rewind(self) -> None:
         self._blocks: Blocks | None = None
         self._start, self._block = 0, np.empty((len(self._all_rows), 0))
 
+    def _all_blocks(self) -> Blocks:
+        seconds = 1 / self._recording.sfreq
+        with tqdm(
+            desc="Cleaning",
+            total=self._recording.n_times,
+            unit_scale=seconds,
+            bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s [{elapsed}<{remaining}]",
+            mininterval=0.5,
+            delay=0.2,
+            disable=not self._progress,
+        ) as bar:
+            for start, block in self._compute(self._recording):
+                bar.update(block.shape[1])
+                yield start, block
+
     def _advance(self) -> None:
-        blocks = self._blocks or self._compute(self._recording)
+        blocks = self._blocks or self._all_blocks()
         self._rewind()  # where the next block fails, a retry must start afresh
         start, computed = next(blocks)
         stop = start + computed.shape[1]

@@ -194,7 +194,7 @@ class Transformer(TransformerMixin, Model):
             log(f"Applied {self._call()}")
         return result
 
-    def stream(self, raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
+    def stream(self, raw: mne.io.BaseRaw, *, progress: bool = False) -> mne.io.BaseRaw:
         """Return a cleaned Raw whose samples are computed as they are read.
 
         Pass it to :func:`~mne_refnoise.write_recording` to clean a recording of
@@ -205,6 +205,8 @@ class Transformer(TransformerMixin, Model):
         raw : Raw
             The data, usually not preloaded. Leave them as they are while the
             result is in use.
+        progress : bool
+            Whether to show a progress bar while the result is read.
 
         Returns
         -------
@@ -217,7 +219,9 @@ class Transformer(TransformerMixin, Model):
         recording = self._open(raw)
         self._check_compatible(recording)
         frozen = deepcopy(self)  # a later fit must not change the result
-        reader = BlockReader(recording, recording.rows(self.ch_names_), frozen._clean)
+        reader = BlockReader(
+            recording, recording.rows(self.ch_names_), frozen._clean, progress
+        )
         result = mne_private.ComputedRaw(raw, reader)
         add_note(result.info, self._note())
         return result

@@ -1,0 +1,49 @@
+"""Frequency bands, and the spectra by which cleaning is judged."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+import scipy.fft
+
+_BAND_EDGES = (0.0, 1.0, 4.0, 8.0, 13.0, 30.0, 45.0, 70.0, 130.0, 250.0)
+
+
+def hann(length: int) -> np.ndarray:
+    """Return the periodic Hann window."""
+    return np.sin(np.pi * np.arange(length) / length) ** 2
+
+
+def standard_bands(sfreq: float) -> list[tuple[float, float]]:
+    """Return bands that cover 0 Hz to half the sampling rate."""
+    edges = [edge for edge in _BAND_EDGES if edge < 0.9 * sfreq / 2]
+    return list(pairwise([*edges, sfreq / 2]))
+
+
+def band_name(band: tuple[float, float]) -> str:
+    """Spell a band, such as ``8-13 Hz``."""
+    return f"{band[0]:.4g}-{band[1]:.4g} Hz"
+
+
+def block_power(block: np.ndarray) -> np.ndarray:
+    """Split the mean square of each row among the bins of its Fourier transform.
+
+    The straight line through a row counts as bin 0, so that drift does not leak.
+    """
+    length = block.shape[-1]
+    window = hann(length)
+    ramp = np.arange(length) - length / 2
+    line = np.array([np.ones(length), ramp / ramp.std()])
+    # Fitted through the window, or the mains would leak into the line instead.
+    trend = block @ (line * window).T / (line**2 @ window)
+    power = np.abs(scipy.fft.rfft((block - trend @ line) * window)) ** 2
+    power[..., 1:] *= 2 / (length * np.sum(window**2))
+    power[..., 0] = np.sum(trend**2, axis=-1)
+    return power
+
+
+def decibels(after: np.ndarray | float, before: np.ndarray | float) -> np.ndarray:
+    """Return the ratio of two powers in dB; 0 where both are zero."""
+    tiny = np.finfo(float).tiny
+    return 10 * (np.log10(after + tiny) - np.log10(before + tiny))

@@ -1,0 +1,138 @@
+"""What the transformers that subtract references have in common."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from ..core import spans
+from ..core.channels import Picks, projector
+from ..core.messages import counted, listed
+from ..core.recording import Recording
+from ..core.streaming import Blocks
+from ..core.transformer import Transformer
+from . import screening
+from .brain import Head
+from .filtering import Estimate
+from .harm import HarmCheck
+from .tracks import Tracks
+
+
+class ReferenceTransformer(Transformer):
+    """Base of the methods that estimate interference from reference channels.
+
+    Attributes
+    ----------
+    ref_names_ : list of str
+        The references in use.
+    predictor_ : ndarray
+        Continues the references past the ends of a segment.
+    projectors_ : list of str
+        The SSP projectors that had been applied to the data of the fit.
+    """
+
+    _fitted: ClassVar[tuple[str, ...]] = (
+        *Transformer._fitted,
+        "ref_names_",
+        "predictor_",
+        "projectors_",
+    )
+    _centres_references: ClassVar[bool] = True
+
+    picks: Picks
+    ref_picks: Picks
+
+    def _check_params(self, recording: Recording) -> None:
+        """Refuse bad parameters, before any data are read."""
+
+    def _learn(self, tracks: Tracks, recording: Recording) -> None:
+        """Set the method's own fitted attributes."""
+        raise NotImplementedError
+
+    def _estimate(self, tracks: Tracks, recording: Recording) -> Estimate:
+        """Return the interference in the signal channels."""
+        raise NotImplementedError
+
+    def _refits(self) -> bool:
+        """Tell whether the weights follow the data that are being cleaned."""
+        return False
+
+    def _live_references(
+        self, recording: Recording, names: list[str], usable: list[spans.Span]
+    ) -> list[str]:
+        return screening.live_references(recording, names, usable)
+
+    def _fit(self, recording: Recording) -> None:
+        self._check_params(recording)
+        names, refs = screening.choose_channels(
+            recording.info, self.picks, self.ref_picks
+        )
+        screening.align_joins(recording, refs)
+        finite, usable = recording.usable(names + refs)
+        self.ch_names_ = [name for name in names if name in finite]
+        refs = [name for name in refs if name in finite]
+        if not self.ch_names_ or not refs:
+            raise ValueError(
+                f"All {'references' if self.ch_names_ else 'signal channels'} are "
+                "mostly NaN or infinite. Choose other channels, or crop the recording."
+            )
+        self.ref_names_ = self._live_references(recording, refs, usable)
+        self.predictor_ = screening.learn_predictor(recording, self.ref_names_, usable)
+        self.projectors_ = [p["desc"] for p in recording.info["projs"] if p["active"]]
+        self._learn(self._tracks(recording, usable, fitting=True), recording)
+
+    def _tracks(
+        self, recording: Recording, usable: list[spans.Span], fitting: bool
+    ) -> Tracks:
+        tracks = screening.open_tracks(
+            recording,
+            self.ch_names_,
+            self.ref_names_,
+            self.predictor_,
+            usable,
+            fitting=fitting,
+            centred=self._centres_references,
+        )
+        if fitting and self._centres_references:
+            screening.warn_if_derived(tracks, self.ref_names_)
+        return tracks
+
+    def _check_compatible(self, recording: Recording) -> None:
+        super()._check_compatible(recording)
+        recording.rows(self.ref_names_)
+        if bad := [name for name in self.ref_names_ if name in recording.info["bads"]]:
+            raise ValueError(
+                f"The model uses the references {listed(bad)}, which are marked as bad "
+                "here. Mark them as bad in the data of the fit too, and fit again."
+            )
+
+    def _clean(self, recording: Recording) -> Blocks:
+        screening.align_joins(recording, self.ref_names_)
+        usable = recording.good
+        if self._refits() and usable:
+            usable = recording.finite(self.ch_names_ + self.ref_names_)
+        tracks = self._tracks(recording, usable, fitting=False)
+        estimate = self._estimate(tracks, recording)
+        # What has been projected out of the data since the fit must not come back.
+        projs = [p for p in recording.info["projs"] if p["active"]]
+        is_new = any(p["desc"] not in self.projectors_ for p in projs)
+        projection = projector(projs, self.ch_names_) if is_new else None
+        harm = HarmCheck(tracks)
+        for start, stop in spans.chunked(recording.segments, estimate.chunk_size):
+            noise, signal = estimate.read(start, stop), tracks.signal(start, stop)
+            if projection is not None:
+                noise = projection @ noise
+            cleaned = np.subtract(signal, noise, out=noise)
+            harm.add(start, signal, cleaned)
+            yield start, cleaned
+        harm.warn(type(self).__name__)
+
+    def _head(self, recording: Recording) -> Head:
+        return Head(recording.info, self.ch_names_, self.ref_names_)
+
+    def _channels(self) -> str:
+        return (
+            f"{counted(len(self.ch_names_), 'channel')}, "
+            f"{counted(len(self.ref_names_), 'reference')}"
+        )

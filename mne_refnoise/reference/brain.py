@@ -1,0 +1,128 @@
+"""Telling the brain's field from the room's, by the sensors' geometry.
+
+References see the brain too, if faintly, and a fit that only lowers the variance
+would use that to subtract it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import mne
+import numpy as np
+
+from ..sensors.coils import Coils, GeometryError, coils_from_info
+from ..sensors.dipoles import helmet_sphere, sphere_dipoles, spiral
+from ..sensors.harmonics import external_fields
+
+BRAIN_BAND_TOP = 45.0  # hertz; above, too little of the brain reaches the references
+_FEWEST_SENSORS = 24
+_HELMET_RADII = (0.06, 0.2)
+_N_SOURCES = 160
+_UNEXPLAINED = 0.06  # of a pattern's power: more than gain errors leave
+_NEAR_GAIN = 2.0
+_BETTER_FROM_INSIDE = 4.0
+
+
+class Head:
+    """Dipoles spread through a head in the middle of the helmet."""
+
+    def __init__(
+        self, info: mne.Info, names: Sequence[str], ref_names: Sequence[str]
+    ) -> None:
+        self._info, self._names, self._ref_names = info, names, ref_names
+
+    @cached_property
+    def _helmet(self) -> tuple[Coils, np.ndarray, float] | None:
+        try:
+            coils = coils_from_info(self._info, self._names)
+        except GeometryError:
+            return None
+        centre, radius = helmet_sphere(coils)
+        plausible = _HELMET_RADII[0] < radius < _HELMET_RADII[1]
+        enough = len(self._names) >= _FEWEST_SENSORS
+        return (coils, centre, radius) if plausible and enough else None
+
+    def _lead_fields(self, names: Sequence[str]) -> np.ndarray | None:
+        """Return (n_channels, n_dipoles), or None where the geometry is unknown."""
+        if self._helmet is None:
+            return None
+        try:
+            coils = coils_from_info(self._info, names)
+        except GeometryError:
+            return None
+        _, centre, radius = self._helmet
+        outwards = spiral(_N_SOURCES, -0.3)
+        depths = np.resize([0.68, 0.5, 0.6], (_N_SOURCES, 1))
+        moments = np.cross(outwards, np.roll(outwards[::-1], 1, axis=1))
+        moments /= np.linalg.norm(moments, axis=1, keepdims=True)
+        positions = centre + radius * depths * outwards
+        return sphere_dipoles(coils, centre, positions, moments)
+
+    @cached_property
+    def _at_signal(self) -> np.ndarray | None:
+        return self._lead_fields(self._names)
+
+    @cached_property
+    def _at_references(self) -> np.ndarray | None:
+        """The lead fields there, for dipoles of unit power at the signal sensors."""
+        fields = self._lead_fields(self._ref_names)
+        if fields is None or self._at_signal is None:
+            return None
+        return fields / np.linalg.norm(self._at_signal, axis=0)
+
+    def pickup(self) -> float | None:
+        """Return the median dipole's RMS field at the references over the signal's."""
+        if self._at_references is None:
+            return None
+        ratios = np.mean(self._at_references**2, axis=0) * len(self._names)
+        return float(np.sqrt(np.median(ratios)))
+
+    def subtracted(self, weights: np.ndarray) -> np.ndarray | None:
+        """Return the part of the median dipole's field that weights subtract.
+
+        They have the shape (n_signal, n_refs, n_bins), and the result (n_bins,).
+        """
+        if (fields := self._at_references) is None:
+            return None
+        by_bin = weights.transpose(2, 0, 1)
+        grams = np.array([(matrix.conj().T @ matrix).real for matrix in by_bin])
+        power = np.sum(fields * (grams @ fields), axis=1)
+        return np.sqrt(np.median(power.clip(0), axis=1))
+
+    @cached_property
+    def _bases(self) -> tuple[np.ndarray, np.ndarray] | None:
+        fields = self._at_signal
+        if self._helmet is None or fields is None:
+            return None
+        coils, centre, _ = self._helmet
+        order = 4 if len(fields) >= 100 else 2
+        distant = coils.measure(external_fields(coils.points - centre, order))
+        outside, sizes, _ = np.linalg.svd(distant, full_matrices=False)
+        inside = np.linalg.eigh(fields @ fields.T)[1][:, -min(len(fields) // 2, 80) :]
+        return inside, outside[:, sizes > 1e-6 * sizes[0]]
+
+    def looks_cerebral(self, patterns: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """Tell which fields come from inside the head; without geometry, none does.
+
+        Dipoles in the head must explain the pattern. Beside that, either distant
+        sources do not, or it is much weaker at the references. The second test
+        serves small arrays, on which all smooth patterns look alike.
+
+        Parameters
+        ----------
+        patterns : ndarray, shape (n_signal, n)
+            The fields at the signal sensors.
+        gains : ndarray, shape (n,)
+            How many times larger they are there than at the references.
+        """
+        if self._bases is None:
+            return np.zeros(len(gains), dtype=bool)
+        total = np.sum(np.abs(patterns) ** 2, axis=0)
+        inside, outside = (
+            1 - np.sum(np.abs(basis.T @ patterns) ** 2, axis=0) / total
+            for basis in self._bases
+        )
+        not_distant = outside > np.maximum(_UNEXPLAINED, _BETTER_FROM_INSIDE * inside)
+        return not_distant | ((gains > _NEAR_GAIN) & (inside < 2 * _UNEXPLAINED))

@@ -1,0 +1,204 @@
+"""The synthetic gradiometer: weights from the sensors' geometry alone."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+import mne
+import numpy as np
+
+from ..core import spans
+from ..core.channels import Picks, compensation_grade
+from ..core.checks import check_option
+from ..core.messages import Verbose, notes
+from ..core.recording import Recording
+from ..sensors.coils import GeometryError, coils_from_info
+from ..sensors.harmonics import external_fields
+from . import plots
+from .base import ReferenceTransformer
+from .filtering import Estimate, Filters
+from .forward import corrected_forward
+from .tracks import Tracks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ORDERS = (1, 2, 3)
+_NEGLIGIBLE = 1e-6
+_FITTED_METHODS = "FDAF or ReferenceRegression (--method fdaf or regression)"
+
+
+def gradiometer_weights(
+    info: mne.Info, names: list[str], ref_names: list[str], order: int
+) -> np.ndarray:
+    """Return the smallest weights that cancel all distant fields up to an order.
+
+    Raises GeometryError where there are none, or they would be zero.
+    """
+    try:
+        coils = [coils_from_info(info, group) for group in (names, ref_names)]
+    except GeometryError as error:
+        raise GeometryError(f"{error} {_FITTED_METHODS} need none.") from error
+    centre = coils[1].points.mean(axis=0)
+    signal, references = (
+        group.measure(external_fields(group.points - centre, order)) for group in coils
+    )
+    if np.abs(signal).max() < _NEGLIGIBLE:
+        raise GeometryError(
+            "The signal coils are gradiometers and see no uniform field, so all "
+            f"order-{order} weights are zero. Use order 2 or 3, or {_FITTED_METHODS}."
+        )
+    weights = signal @ np.linalg.pinv(references, rcond=_NEGLIGIBLE)
+    if np.abs(signal - weights @ references).max() > _NEGLIGIBLE * np.abs(signal).max():
+        rank = np.linalg.matrix_rank(references, _NEGLIGIBLE)
+        lower = "a lower order, or " if order > 1 else ""
+        raise GeometryError(
+            f"Too few references for order {order}: their geometry tells apart {rank} "
+            f"of its {signal.shape[1]} field components. Use {lower}{_FITTED_METHODS}."
+        )
+    return weights
+
+
+def earlier_compensation(info: mne.Info) -> str | None:
+    """Say how references have been subtracted from the data already, if they have."""
+    if grade := compensation_grade(info):
+        return (
+            f"The data are already compensated, at grade {grade}. Call "
+            f"apply_gradient_compensation(0) first, or use {_FITTED_METHODS}."
+        )
+    methods = ("SyntheticGradiometer", "ReferenceRegression", "FDAF", "AutoDenoiser")
+    for note in notes(info):
+        if note.startswith(methods):
+            return (
+                f"The data are already compensated, by {note.partition('(')[0]}, and a "
+                "gradiometer would subtract the interference twice. Start from the "
+                f"original recording, or use {_FITTED_METHODS}."
+            )
+    return None
+
+
+class SyntheticGradiometer(ReferenceTransformer):
+    """Cancel the fields of distant sources, with weights from the geometry.
+
+    Parameters
+    ----------
+    order : 1 | 2 | 3
+        1 cancels a uniform field, 2 also its gradients, and 3 also its second
+        derivatives. They need 3, 8 and 15 independent references.
+    picks : str | list | slice | None
+        The channels to clean; None is the good MEG channels.
+    ref_picks : str | list | slice | None
+        The references; None is the good ``ref_meg`` channels.
+    info : Info | None
+        Describes the data when they are arrays.
+    verbose : bool | str | int | None
+        MNE's log level.
+
+    Attributes
+    ----------
+    weights_ : ndarray, shape (n_channels, n_refs)
+        The output is ``signal - weights_ @ references``. Rows follow ``ch_names_``
+        and columns ``ref_names_``.
+
+    Notes
+    -----
+    The weights cannot overfit, but they add the references' own noise at every
+    frequency and alter the lead field: see `correct_forward`. Data that have been
+    compensated, at the factory or by this package, are refused.
+    """
+
+    _fitted: ClassVar[tuple[str, ...]] = (*ReferenceTransformer._fitted, "weights_")
+    _centres_references = False
+
+    def __init__(
+        self,
+        *,
+        order: int = 1,
+        picks: Picks = None,
+        ref_picks: Picks = None,
+        info: mne.Info | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.order = order
+        self.picks = picks
+        self.ref_picks = ref_picks
+        self.info = info
+        self.verbose = verbose
+
+    def _check_params(self, recording: Recording) -> None:
+        check_option("order", self.order, ORDERS)
+        if problem := earlier_compensation(recording.info):
+            raise ValueError(problem)
+
+    def _live_references(
+        self, recording: Recording, names: list[str], usable: list[spans.Span]
+    ) -> list[str]:
+        # In a computed field without noise, sound references can be flat or alike.
+        ((start, stop),) = spans.spread(usable, 200, 1)
+        sample = recording.read(recording.rows(self.ch_names_), start, stop)
+        most = self.order * (self.order + 2)
+        if min(sample.shape) > most >= np.linalg.matrix_rank(sample):
+            return names
+        return super()._live_references(recording, names, usable)
+
+    def _learn(self, tracks: Tracks, recording: Recording) -> None:
+        self.weights_ = gradiometer_weights(
+            recording.info, self.ch_names_, self.ref_names_, int(self.order)
+        )
+        # The weights are for unprojected data, whatever the fit was given.
+        self.projectors_ = []
+
+    def _depends_on_rate(self) -> bool:
+        return False
+
+    def _check_compatible(self, recording: Recording) -> None:
+        super()._check_compatible(recording)
+        self._check_params(recording)
+
+    def _estimate(self, tracks: Tracks, recording: Recording) -> Estimate:
+        return Filters(self.weights_[..., np.newaxis]).estimate(tracks)
+
+    def correct_forward(
+        self, forward: mne.Forward, info: mne.Info, bem: object
+    ) -> mne.Forward:
+        """Return the forward model of the cleaned data.
+
+        The references see the brain a little, and that is subtracted too.
+
+        Parameters
+        ----------
+        forward : Forward
+            The model of the uncleaned signal channels. It is not changed.
+        info : Info
+            Of the recording, with its reference channels.
+        bem : ConductorModel | path-like
+            The head model that `forward` was made with.
+
+        Returns
+        -------
+        corrected : Forward
+        """
+        self._check_fitted()
+        return corrected_forward(
+            forward, info, bem, self.weights_, self.ch_names_, self.ref_names_
+        )
+
+    def _summary(self) -> str:
+        return f"{self._channels()}, order {self.order}"
+
+    def plot(self, *, show: bool = True) -> Figure:
+        """Plot the weights by channel and reference.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        figure : Figure
+        """
+        self._check_fitted()
+        return plots.static_weights(
+            self.weights_, self.ch_names_, self.ref_names_, show
+        )

@@ -1,0 +1,60 @@
+"""A spot check that cleaning has not added noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core import spans
+from ..core.messages import warn
+from ..core.spectra import band_name, block_power, decibels, standard_bands
+from .tracks import Tracks
+
+_MOST_CHANNELS = 24
+_N_PIECES = 8
+_LEAST_VALUES = 8  # independent spectral values that a band needs to be judged
+_HARM_DB = 1.0
+
+
+class HarmCheck:
+    """Compare the spectra of a few good seconds, as the blocks go by."""
+
+    def __init__(self, tracks: Tracks) -> None:
+        self._sfreq = tracks.sfreq
+        self._rows = slice(None, None, -(-tracks.n_signal // _MOST_CHANNELS))
+        self._pieces = (
+            spans.spread(tracks.spans, max(round(tracks.sfreq), 64), _N_PIECES)
+            if tracks.spans
+            else []
+        )
+        self._samples: dict[int, list[np.ndarray]] = {}
+
+    def add(self, start: int, before: np.ndarray, after: np.ndarray) -> None:
+        """Keep what a block holds of the chosen pieces."""
+        for first, last in spans.clipped(self._pieces, start, start + before.shape[1]):
+            part = (self._rows, slice(first - start, last - start))
+            pair = np.stack([before[part], after[part]])
+            piece = spans.containing(self._pieces, first)
+            self._samples.setdefault(piece, []).append(pair)
+
+    def warn(self, method: str) -> None:
+        """Warn of each band that rose in the median channel."""
+        pieces = [np.concatenate(parts, axis=2) for parts in self._samples.values()]
+        pieces = [piece for piece in pieces if np.isfinite(piece).all()]
+        if not pieces or pieces[0].shape[2] < 16:
+            return
+        power = block_power(np.stack(pieces)).sum(axis=0)
+        freqs = np.fft.rfftfreq(pieces[0].shape[2], 1 / self._sfreq)
+        raised = []
+        for low, high in standard_bands(self._sfreq)[1:]:
+            inside = (freqs >= low) & (freqs < high)
+            before, after = power[..., inside].sum(axis=2)
+            change = np.median(decibels(after, before))
+            if change > _HARM_DB and inside.sum() * len(pieces) >= _LEAST_VALUES:
+                raised.append(f"{band_name((low, high))} by {change:.1f} dB")
+        if raised:
+            advice = (
+                "Do these data resemble those of the fit?"
+                if method == "AutoDenoiser"
+                else "AutoDenoiser (--method auto) subtracts only where that helps."
+            )
+            warn(f"{method} raised the noise: {', '.join(raised)}. {advice}")

@@ -1,0 +1,193 @@
+"""Regression on the references: static, with lags, sliding, or in a band."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+import mne
+import numpy as np
+
+from ..core.channels import Picks
+from ..core.checks import check_band, check_number
+from ..core.messages import Verbose, counted
+from ..core.recording import Recording
+from . import plots
+from .base import ReferenceTransformer
+from .filtering import Estimate, Filters, sliding
+from .forward import corrected_forward
+from .least_squares import regress
+from .tracks import Tracks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_REGRESSORS = 4096
+_WINDOW_SAMPLES_PER_WEIGHT = 5
+_LOWEST_BAND_EDGE = 0.05  # hertz; the filter for it is over a minute long
+
+
+class ReferenceRegression(ReferenceTransformer):
+    """Subtract the least-squares fit of the references from each channel.
+
+    Parameters
+    ----------
+    lags : float
+        Also regress on the references shifted by up to so many seconds either
+        way, a sample apart (TSPCA). This follows delays and phase shifts.
+    window : float | None
+        Refit in a sliding window of so many seconds of the data being cleaned
+        (CALM), for noise that changes. None keeps the weights of `fit`.
+    ref_band : (float | None, float | None) | None
+        Filter the references to this band, in hertz, so that their own noise is
+        not added outside it.
+    picks : str | list | slice | None
+        The channels to clean; None is the good MEG channels.
+    ref_picks : str | list | slice | None
+        The references; None is the good ``ref_meg`` channels.
+    info : Info | None
+        Describes the data when they are arrays.
+    verbose : bool | str | int | None
+        MNE's log level.
+
+    Attributes
+    ----------
+    weights_ : ndarray, shape (n_channels, n_refs) or (n_channels, n_refs, n_lags)
+        Rows follow ``ch_names_`` and columns ``ref_names_``. With `window`, these
+        are the weights over all data of the fit, used where a window is mostly BAD.
+    lags_ : ndarray, shape (n_lags,)
+        By how many seconds the references are delayed for each weight.
+
+    Notes
+    -----
+    The strongest interference sets the weights, and the references' own noise
+    comes along at every other frequency. A fit of p weights to n samples takes
+    about p / n of the brain's power, and more of slow rhythms: keep windows long.
+    """
+
+    _fitted: ClassVar[tuple[str, ...]] = (
+        *ReferenceTransformer._fitted,
+        "weights_",
+        "lags_",
+    )
+
+    def __init__(
+        self,
+        *,
+        lags: float = 0.0,
+        window: float | None = None,
+        ref_band: tuple[float | None, float | None] | None = None,
+        picks: Picks = None,
+        ref_picks: Picks = None,
+        info: mne.Info | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.lags = lags
+        self.window = window
+        self.ref_band = ref_band
+        self.picks = picks
+        self.ref_picks = ref_picks
+        self.info = info
+        self.verbose = verbose
+
+    def _check_params(self, recording: Recording) -> None:
+        duration = recording.n_times / recording.sfreq
+        unit = "seconds (the recording's length)"
+        check_number("lags", self.lags, at_least=0, at_most=duration, unit=unit)
+        if self.window is not None:
+            check_number("window", self.window, above=0, unit="seconds, or None")
+        self._band_filter(recording.sfreq)
+
+    def _band_filter(self, sfreq: float) -> np.ndarray | None:
+        if self.ref_band is None:
+            return None
+        low, high = check_band("ref_band", self.ref_band, sfreq)
+        if 0 < low < _LOWEST_BAND_EDGE:
+            raise ValueError(
+                f"ref_band must start at 0 or at {_LOWEST_BAND_EDGE} Hz or more."
+            )
+        edges = (low or None, high if high < sfreq / 2 else None)
+        return mne.filter.create_filter(None, sfreq, *edges, verbose="error")
+
+    def _learn(self, tracks: Tracks, recording: Recording) -> None:
+        max_lag = round(self.lags * tracks.sfreq)
+        size = tracks.n_refs * (2 * max_lag + 1)
+        if size > _MOST_REGRESSORS:
+            raise ValueError(
+                f"lags={self.lags:g} s makes {size} weights per channel; the limit is "
+                f"{_MOST_REGRESSORS}. Use shorter lags (they are in seconds), or FDAF."
+            )
+        shortest = _WINDOW_SAMPLES_PER_WEIGHT * size / tracks.sfreq
+        if self.window is not None and self.window < shortest:
+            raise ValueError(
+                f"window={self.window:g} s is too short for {counted(size, 'weight')}: "
+                f"they would fit the brain too. Use at least {shortest:g} s."
+            )
+        filters = regress(tracks.filtered(self._band_filter(tracks.sfreq)), max_lag)
+        if filters is None:
+            raise ValueError(
+                f"The recording is too short to fit {counted(size, 'weight')} per "
+                "channel. Use fewer lags or references, or fit on a longer recording."
+            )
+        self.weights_ = filters.weights if max_lag else filters.weights[..., 0]
+        self.lags_ = np.arange(-max_lag, max_lag + 1) / tracks.sfreq
+
+    def _is_static(self) -> bool:
+        return len(self.lags_) == 1 and self.window is None and self.ref_band is None
+
+    def _depends_on_rate(self) -> bool:
+        return not self._is_static()
+
+    def _refits(self) -> bool:
+        return self.window is not None
+
+    def _estimate(self, tracks: Tracks, recording: Recording) -> Estimate:
+        tracks = tracks.filtered(self._band_filter(tracks.sfreq))
+        overall = Filters(np.atleast_3d(self.weights_))
+        if self.window is None:
+            return overall.estimate(tracks)
+        length = round(min(self.window * tracks.sfreq, 8 * recording.n_times))
+        max_lag = len(self.lags_) // 2
+        return sliding(tracks, length, lambda part: regress(part, max_lag), overall)
+
+    def correct_forward(
+        self, forward: mne.Forward, info: mne.Info, bem: object
+    ) -> mne.Forward:
+        """Return the forward model of the cleaned data; for static weights only.
+
+        See :meth:`SyntheticGradiometer.correct_forward` for the parameters.
+        """
+        self._check_fitted()
+        if not self._is_static():
+            raise ValueError(
+                "With lags, a window or a band, the weights depend on frequency or "
+                "time, and no single forward model holds. Use static regression."
+            )
+        return corrected_forward(
+            forward, info, bem, self.weights_, self.ch_names_, self.ref_names_
+        )
+
+    def _summary(self) -> str:
+        lags = f", {len(self.lags_)} lags" if len(self.lags_) > 1 else ""
+        return self._channels() + lags
+
+    def plot(self, *, show: bool = True) -> Figure:
+        """Plot the weights: by channel and reference, or with lags by frequency.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        figure : Figure
+        """
+        self._check_fitted()
+        if len(self.lags_) == 1:
+            return plots.static_weights(
+                self.weights_, self.ch_names_, self.ref_names_, show
+            )
+        length = max(2 * len(self.lags_), 256)
+        freqs = np.fft.rfftfreq(length, 1 / self.sfreq_)
+        response = np.fft.rfft(self.weights_, length)
+        return plots.spectral_weights(freqs, response, self.ref_names_, show)

@@ -1,0 +1,179 @@
+"""FDAF's weights: g = S^-1 u at each frequency, from chosen reference components."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from .brain import BRAIN_BAND_TOP
+from .cross_spectra import CrossSpectra, cross_spectra
+from .filtering import Filters
+from .tracks import Tracks
+
+# See Head.looks_cerebral.
+BrainTest: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+FEWEST_WINDOWS = 2.5
+_FALSE_ALARMS = 1e-3
+_INDEPENDENT_CHANNELS = 3  # few: brain rhythms are shared by many sensors
+_PEAK_RATIO = 4.0
+_STEADY = 1.4  # mean squared power over squared mean power; noise has 2, a tone 1
+_TOO_STRONG_FOR_BRAIN = 300.0  # a component's power over the references' noise
+_QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
+_SLOPE_SHARE = 0.3  # slopes count for less than levels: a lag is a small thing
+_ROUNDING = 1e-13
+
+
+class SpectralFit(NamedTuple):
+    """Complex weights, and the bins in which brain signal was spared."""
+
+    filters: Filters
+    spared: np.ndarray
+
+
+class _Components(NamedTuple):
+    """Uncorrelated mixtures of the references, strongest first.
+
+    Leading axes, such as frequency, are left out of the shapes.
+    """
+
+    strengths: np.ndarray  # (n,), in units of the references' own noise
+    mixtures: np.ndarray  # (n_refs, n), giving each component unit power
+    fields: np.ndarray  # (n_refs, n), each component as the references see it
+
+
+def fit_spectral(
+    tracks: Tracks, length: int, select: str, looks_cerebral: BrainTest
+) -> Filters | None:
+    """Fit with windows of `length` samples; None if there are too few of them."""
+    spectra = cross_spectra(tracks, length)
+    if spectra is None or spectra.n_windows < FEWEST_WINDOWS:
+        return None
+    return spectral_weights(spectra, select, tracks.sfreq, looks_cerebral).filters
+
+
+def spectral_weights(
+    spectra: CrossSpectra, select: str, sfreq: float, looks_cerebral: BrainTest
+) -> SpectralFit:
+    """Solve for the weights, (n_signal, n_refs, n_bins)."""
+    n_bins, _, n_refs = spectra.cross.shape
+    # In units of their own noise, the leading components are the least noisy ones.
+    floors = np.median(spectra.ref_power / spectra.tilt, axis=0)
+    scales = np.where(floors > 0, floors, np.inf) ** -0.5
+    signal_floor = np.median((spectra.power / spectra.tilt)[:, ::8])
+    same_unit = floors.min() > _QUIETEST_REFERENCE * signal_floor
+
+    def cerebral(
+        patterns: np.ndarray, parts: _Components, doubted: np.ndarray
+    ) -> np.ndarray:
+        doubted = doubted & (parts.strengths < _TOO_STRONG_FOR_BRAIN)
+        if doubted.any():
+            fields = np.moveaxis(patterns, -2, 0)[:, doubted]
+            at_refs = np.mean(np.abs(parts.fields[..., :n_refs, :]) ** 2, axis=-2)
+            squared = np.mean(np.abs(fields) ** 2, axis=0) / at_refs[doubted]
+            doubted[doubted] = looks_cerebral(fields, same_unit * np.sqrt(squared))
+        return doubted
+
+    parts = _components(spectra.references, scales, spectra.n_windows)
+    parts = parts._replace(strengths=parts.strengths / spectra.tilt)
+    patterns = spectra.cross @ parts.mixtures
+    spared = np.zeros(parts.strengths.shape, dtype=bool)
+    if select == "significant":
+        kept = _significant(patterns, spectra.power, parts.strengths, spectra.n_windows)
+        freqs = np.linspace(0, sfreq / 2, n_bins)[:, np.newaxis]
+        in_band = (freqs > freqs[1]) & (freqs < BRAIN_BAND_TOP)
+        spared = cerebral(patterns, parts, kept & in_band)
+    else:
+        kept = (_steady_peaks(spectra) | (select == "all"))[:, np.newaxis]
+    chosen = parts.mixtures * (kept & ~spared)[:, np.newaxis]
+    weights = patterns @ chosen.conj().transpose(0, 2, 1)
+
+    # Drift is slower than a window, so the two lowest bins come from the windows'
+    # means. Weights on the slopes give the phase that eddy currents add.
+    levels, signal = spectra.ref_levels, spectra.signal_levels
+    n_free = max(min(levels.shape[1], spectra.n_windows) - 1, 0)
+    length = 2 * (n_bins - 1)
+    step = 2 * np.pi / length
+    scales = length / 2 * np.concatenate([scales, _SLOPE_SHARE * scales / step])
+    parts = _components(levels @ levels.T, scales, n_free)
+    courses = parts.mixtures.T @ levels
+    patterns = signal @ courses.T
+    kept = np.full(len(courses), select == "all")
+    if select == "significant":
+        kept = _significant_drifts(courses, patterns, signal, n_free)
+        spared_drifts = cerebral(patterns, parts, kept)
+        kept, spared[:2] = kept & ~spared_drifts, spared_drifts.any()
+    level, slope = np.split((patterns * kept) @ parts.mixtures.T, 2, axis=1)
+    weights[0], weights[1] = level, level + 1j * step * slope
+    filters = Filters(np.ascontiguousarray(weights.transpose(1, 2, 0)))
+    return SpectralFit(filters, np.any(spared, axis=1))
+
+
+def _components(
+    products: np.ndarray, scales: np.ndarray, n_windows: float
+) -> _Components:
+    # More components than half the windows would explain the brain too, by chance.
+    leading = slice(None, -max(int(n_windows / 2), 1) - 1, -1)
+    values, vectors = np.linalg.eigh(products * np.outer(scales, scales))
+    values, vectors = values[..., leading], vectors[..., leading]
+    real = (values > _ROUNDING * values[..., :1]) & (values > 0)
+    sizes = np.where(real, values, np.inf) ** -0.5
+    mixtures = scales[:, np.newaxis] * vectors * sizes[..., np.newaxis, :]
+    return _Components(values * real, mixtures, products @ mixtures)
+
+
+def _beyond_chance(surprise: np.ndarray) -> np.ndarray:
+    """Test surprises, (..., n_signal, n): on all channels together, or on any one.
+
+    A surprise is minus the log of a p-value, so by chance it is exponential.
+    """
+    n_signal = surprise.shape[-2]
+    pooled = min(n_signal, _INDEPENDENT_CHANNELS)
+    together = scipy.special.gammainccinv(pooled, _FALSE_ALARMS) / pooled
+    alone = np.log(n_signal / _FALSE_ALARMS)
+    return (surprise.mean(axis=-2) > together) | (surprise.max(axis=-2) > alone)
+
+
+def _significant(
+    patterns: np.ndarray, power: np.ndarray, strengths: np.ndarray, n_windows: float
+) -> np.ndarray:
+    """Choose the components, (n_bins, n_components), that explain the signal."""
+    explained = np.abs(patterns) ** 2
+    left = np.maximum(power - explained.sum(axis=2), _ROUNDING * power)
+    left = left[..., np.newaxis] + np.finfo(float).tiny
+    surprise = max(n_windows - patterns.shape[2], 0) * np.log1p(explained / left)
+    # At a line in the references, it is enough that subtracting pays on new data.
+    at_line = strengths > _PEAK_RATIO * _background(strengths[:, :1])
+    return _beyond_chance(surprise) | (at_line & (surprise.mean(axis=1) > 1.5))
+
+
+def _background(power: np.ndarray) -> np.ndarray:
+    return scipy.ndimage.median_filter(power, size=(15, 1), mode="mirror")
+
+
+def _steady_peaks(spectra: CrossSpectra) -> np.ndarray:
+    """Find the bins of peaks whose size hardly changes from window to window."""
+    power = spectra.ref_power
+    count = spectra.ref_levels.shape[1]
+    steady = count * spectra.squared_power < _STEADY * power**2
+    peaks = power > _PEAK_RATIO * _background(power)
+    return scipy.ndimage.binary_dilation((steady & peaks).any(axis=1))
+
+
+def _significant_drifts(
+    components: np.ndarray, patterns: np.ndarray, signal: np.ndarray, n_free: float
+) -> np.ndarray:
+    """Test each component, allowing for how alike two unrelated drifts can look."""
+    tiny = np.finfo(float).tiny
+    left = signal - patterns @ components
+    energy = np.sum(left**2, axis=1) + _ROUNDING * np.sum(signal**2, axis=1) + tiny
+    memory = np.median(np.sum(left[:, 1:] * left[:, :-1], axis=1) / energy)
+    shared = np.clip(memory * np.sum(components[:, 1:] * components[:, :-1], 1), 0, 1)
+    dof = max(n_free - len(components), 0) * (1 - shared) / (1 + shared)
+    unexplained = energy[:, np.newaxis] / (energy[:, np.newaxis] + patterns**2)
+    p_values = scipy.special.betainc(dof / 2 + tiny, 0.5, unexplained)
+    return _beyond_chance(-np.log(p_values + tiny))
