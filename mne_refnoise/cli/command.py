@@ -6,11 +6,15 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..core.channels import picked_names
+from ..core.messages import listed
 from ..core.outputs import PathLike, check_output
+from ..core.tables import cell_text
 
 if TYPE_CHECKING:
     from ..core.model import Model
     from ..core.recording import Inst
+    from ..core.transformer import Transformer
 
 
 def add_output_options(parser: ArgumentParser, output_help: str) -> None:
@@ -30,13 +34,50 @@ def add_common_options(parser: ArgumentParser) -> None:
     parser.add_argument("--verbose", action="store_true", help="log every step")
 
 
+def add_split_option(parser: ArgumentParser) -> None:
+    """Add ``--split-size``."""
+    parser.add_argument(
+        "--split-size",
+        default="2GB",
+        metavar="SIZE",
+        help="continue a FIF file in another at this size, such as 500MB",
+    )
+
+
+def check_report(
+    report: Path | None, overwrite: bool, *inputs: PathLike | None
+) -> None:
+    """Refuse the report's name before any work is done."""
+    if report:
+        if report.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"The report's name must end in .html: {report}")
+        check_output(report, overwrite, inputs)
+
+
 def check_outputs(args: Namespace, *inputs: PathLike | None) -> None:
     """Refuse the output and the report before any work is done."""
     check_output(args.output, args.overwrite, inputs)
-    if args.report:
-        if args.report.suffix.lower() not in (".html", ".htm"):
-            raise ValueError(f"The report's name must end in .html: {args.report}")
-        check_output(args.report, args.overwrite, inputs)
+    check_report(args.report, args.overwrite, *inputs)
+
+
+def draw_off_screen() -> None:
+    """Keep Matplotlib from needing a screen; a command only saves its figures."""
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def show_result(args: Namespace, model: Transformer, before: Inst, after: Inst) -> None:
+    """Print what a model did to a recording, and write the report."""
+    from ..quality.measures import band_change
+
+    print(f"{model._call()}: {model._summary()}", *model._remarks(), sep="\n")
+    print(f"Treated: {cell_text(listed(model.ch_names_))}")
+    data = picked_names(before.info, "data")
+    if left := [name for name in data if name not in model.ch_names_]:
+        print(f"Left as they were: {cell_text(listed(left, 12))}")
+    print(f"\n{band_change(before, after)}\n\nWrote {args.output}")
+    write_report(args, model, before, after)
 
 
 def write_report(
@@ -46,6 +87,7 @@ def write_report(
     if args.report:
         from ..quality.report import save_report
 
+        draw_off_screen()
         save_report(
             args.report,
             model,

@@ -1,21 +1,19 @@
-"""The entry point: dispatch, warnings and errors without tracebacks."""
+"""The entry point, which ends every failure without a traceback."""
 
 from __future__ import annotations
 
 import argparse
-import errno
-import importlib.util
+import importlib
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import mne
 
 from .. import __version__
+from .errors import collected_warnings, describe
 
 # Each is a module here with add_arguments(parser) and run(args).
 _COMMANDS = ("demo", "clean", "apply", "calibrate", "shrink", "sam")
@@ -30,8 +28,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in _COMMANDS:
-        if importlib.util.find_spec(f"{__package__}.{name}") is None:
-            continue
         module = importlib.import_module(f"{__package__}.{name}")
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__
@@ -39,35 +35,6 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-def describe(error: BaseException) -> str:
-    """Put an error in one line."""
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG):
-        return "The disk is full. Free some space, or write to another one."
-    if isinstance(error, MemoryError):
-        return "Out of memory. Close other programs, or use fewer jobs."
-    text = " ".join(str(error).split())
-    if text and isinstance(error, ValueError | TypeError | OSError | RuntimeError):
-        return text
-    return f"{type(error).__name__}: {text}"
-
-
-@contextmanager
-def collected_warnings(echo: bool) -> Iterator[list[str]]:
-    """Gather each distinct warning, and print it at once if `echo` is set."""
-    messages: list[str] = []
-
-    def collect(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := str(message)) not in messages:
-            messages.append(text)
-            if echo:
-                print(f"Warning: {text}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", RuntimeWarning)
-        warnings.showwarning = collect
-        yield messages
 
 
 @contextmanager

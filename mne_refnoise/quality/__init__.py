@@ -1,1 +1,24 @@
-"""Measures, plots and the HTML report."""
+"""Measures, plots and the HTML report on what cleaning did."""
+
+from .measures import BandChange, band_change, shielding_factor
+from .plots import (
+    compare_methods,
+    plot_sensor_map,
+    plot_shielding,
+    plot_spectra,
+    plot_traces,
+)
+from .report import add_to_report, save_report
+
+__all__ = [
+    "BandChange",
+    "add_to_report",
+    "band_change",
+    "compare_methods",
+    "plot_sensor_map",
+    "plot_shielding",
+    "plot_spectra",
+    "plot_traces",
+    "save_report",
+    "shielding_factor",
+]

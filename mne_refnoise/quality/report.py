@@ -1,0 +1,143 @@
+"""The HTML report: what was chosen, what changed, and the warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import mne
+
+from ..core.outputs import PathLike, safe_output
+from ..core.recording import Inst
+from ..core.tables import cell_text
+from . import plots
+from .measures import change_of, measure_spectra
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..core.model import Model
+
+_TAGS = ("refnoise",)
+
+
+def _text(value: Any) -> str:
+    return escape(cell_text(value))
+
+
+def html_table(rows: Sequence[dict[str, Any]]) -> str:
+    """Lay rows out as a table in which every cell is text."""
+    head = "".join(f"<th>{_text(name)}</th>" for name in rows[0])
+    body = "".join(
+        f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row.values())}</tr>"
+        for row in rows
+    )
+    return (
+        '<div class="table-responsive"><table class="table table-sm table-striped">'
+        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+    )
+
+
+def add_to_report(
+    report: mne.Report,
+    before: Inst = None,
+    after: Inst = None,
+    *,
+    model: Model | None = None,
+    warnings: Sequence[str] = (),
+    title: str = "Cleaning",
+) -> mne.Report:
+    """Add a section on one cleaning step to an MNE report.
+
+    Parameters
+    ----------
+    report : Report
+        It is changed in place.
+    before, after : Raw | Epochs | Evoked | None
+        A recording and its cleaned version, for the change per band, spectra,
+        traces and a sensor map.
+    model : transformer | SAM | None
+        The fitted model, for what was chosen and for its plot.
+    warnings : sequence of str
+        To list at the top.
+    title : str
+        Of the section.
+
+    Returns
+    -------
+    report : Report
+    """
+    from matplotlib import pyplot
+
+    place = {"section": _text(title), "tags": _TAGS}
+
+    def add_figure(figure: Figure, name: str) -> None:
+        report.add_figure(figure, name, image_format="png", **place)
+        pyplot.close(figure)
+
+    if model is not None:
+        model._check_fitted()
+        lines = [f"{model._call()}: {model._summary()}", *model._remarks()]
+        content = "".join(f"<p>{_text(line)}</p>" for line in lines)
+        if rows := model._table():
+            content += html_table(rows)
+        report.add_html(content, "What was done", **place)
+    alerts = (f'<p class="alert alert-warning">{_text(text)}</p>' for text in warnings)
+    report.add_html("".join(alerts) or "<p>None.</p>", "Warnings", **place)
+    if before is not None and after is not None:
+        if isinstance(before, mne.BaseEpochs) and isinstance(after, mne.Evoked):
+            before = before.average(picks=after.ch_names)
+        spectra = measure_spectra([before, after])
+        report.add_html(html_table(change_of(spectra).table()), "Change", **place)
+        add_figure(plots.draw_spectra(spectra), "Spectra")
+        add_figure(plots.draw_shielding(spectra), "Shielding factor")
+        add_figure(plots.draw_traces(before, after, spectra), "Traces")
+        add_figure(plots.draw_sensor_map(before.info, spectra), "Sensor map")
+    if model is not None:
+        add_figure(model.plot(show=False), "Model")
+    return report
+
+
+def new_report(title: str) -> mne.Report:
+    """Start a report; MNE would take its title as markup."""
+    return mne.Report(title=_text(title), verbose="warning")
+
+
+def write_html(report: mne.Report, fname: PathLike, overwrite: bool) -> None:
+    """Save a report, whole or not at all."""
+    with safe_output(fname, overwrite) as draft:
+        report.save(draft, open_browser=False, verbose="warning")
+
+
+def save_report(
+    fname: PathLike,
+    model: Model | None = None,
+    before: Inst = None,
+    after: Inst = None,
+    *,
+    title: str = "mne-refnoise",
+    warnings: Sequence[str] = (),
+    overwrite: bool = False,
+) -> None:
+    """Write one self-contained HTML page; see `add_to_report` for its content.
+
+    Parameters
+    ----------
+    fname : path-like
+        Ends in ``.html``.
+    model : transformer | SAM | None
+        The fitted model.
+    before, after : Raw | Epochs | Evoked | None
+        A recording and its cleaned version.
+    title : str
+        Of the page.
+    warnings : sequence of str
+        To list at the top.
+    overwrite : bool
+        Whether to replace an existing file.
+    """
+    report = new_report(title)
+    section = "Cleaning" if model is None else type(model).__name__
+    add_to_report(report, before, after, model=model, warnings=warnings, title=section)
+    write_html(report, fname, overwrite)
