@@ -120,7 +120,7 @@ def _read(args: Namespace) -> tuple[dict[str, Inst], Inst]:
             named[f"{name} ({number})" if name in named else name] = mean
         return {name: named[name] for name in _chosen(args.event, [*named])}, inst
     codes = inst.events[:, 2]
-    present = {name: code for name, code in inst.event_id.items() if code in codes}
+    present = {str(k): code for k, code in inst.event_id.items() if code in codes}
     names = _chosen(args.event if is_epochs else None, [*present])
     inst = inst[np.isin(codes, [present[name] for name in names])]
     return {name: inst[inst.events[:, 2] == present[name]] for name in names}, inst
@@ -156,7 +156,7 @@ def _onsets(raw: mne.io.BaseRaw, wanted: list[str] | None) -> dict[str, np.ndarr
         texts = dict.fromkeys(map(str, raw.annotations.description))
         codes = {text: code for code, text in enumerate(texts, 1)}
         events, codes = mne.events_from_annotations(raw, codes, verbose="error")
-        found = {text: events[events[:, 2] == code, 0] for text, code in codes.items()}
+        found = {str(k): events[events[:, 2] == code, 0] for k, code in codes.items()}
     if "stim" in raw.get_channel_types() and not (wanted and set(wanted) <= set(found)):
         # BioSemi keeps the amplifier's state in the upper bits.
         mask = 2**16 - 1 if "Status" in raw.ch_names else None

@@ -226,7 +226,7 @@ def _scaled_signals(
         warn(
             f"EDF's 16 bits cannot hold both the range and the resolution of "
             f"{listed(coarser)}: the steps are up to {max(coarser.values()):.3g} times "
-            "too coarse. High-pass filter away drift first, or write a .fif file."
+            "too coarse. Write a .fif file to keep both, or filter out any drift."
         )
     if wrapped:
         warn(

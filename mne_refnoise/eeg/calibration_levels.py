@@ -41,6 +41,11 @@ def measure_tone(blocks: Iterable[np.ndarray], cycles_per_sample: float) -> Tone
     """
     fits = [_fit_block(block, cycles_per_sample) for block in blocks]
     phasors, tapered, noise, lengths = map(np.array, zip(*fits, strict=True))
+    power = noise.mean(axis=1)
+    # A transient, such as that of a plug, must not set the common phase and level.
+    loud = power > 10 * np.median(power, axis=0)
+    loud &= power > 1e-4 * lengths[:, np.newaxis] * np.abs(tapered) ** 2
+    tapered[loud.mean(axis=1) > max(0.5, loud.mean(axis=1).min())] = 0
     sizes = np.sqrt(np.mean(np.abs(tapered) ** 2, axis=0)) + _TINY
     scaled = tapered / sizes
     pattern = np.linalg.svd(scaled * np.sqrt(lengths)[:, None], full_matrices=False)[2]
@@ -53,13 +58,15 @@ def measure_tone(blocks: Iterable[np.ndarray], cycles_per_sample: float) -> Tone
     scatter = np.sqrt(3 * variances @ np.abs(pattern[0]) ** 2 / lengths)
     steady = np.abs(level - usual) <= np.maximum(0.03 * usual, 5 * scatter)
 
-    weights = lengths * steady / (lengths @ steady)
+    # And, channel by channel, those with a transient.
+    calm = power <= 10 * np.median(power[steady], axis=0)
+    counts = (lengths * steady)[:, np.newaxis] * calm
+    weights = counts / counts.sum(axis=0)
     turns = np.exp(-1j * np.outer(np.angle(common), (1, 2, 3)))
-    means = np.einsum("b,bh,bhc->hc", weights, turns, phasors)
-    density = np.tensordot(weights, noise, axes=1).mean(axis=0)
+    means = np.einsum("bc,bh,bhc->hc", weights, turns, phasors)
     return Tone(
         means[0],
-        np.sqrt(2 * density / (lengths @ steady)),
+        np.sqrt(2 * np.sum(weights * power, axis=0) / counts.sum(axis=0)),
         np.abs(means[1:]) / (np.abs(means[0]) + _TINY),
         lengths @ steady / lengths.sum(),
     )

@@ -48,12 +48,27 @@ def find_frequency(
             return spectrum.search(near)
         return spectrum.confirm(near)
     except NoCommonSignal:
-        size = round(_SHORT_PIECE * sfreq)
-        if size < 32 or (count := pieces.shape[2] // size) < 4:
+        if (short := _short_calm_pieces(pieces, sfreq)) is None:
             raise
-    # A generator that drifts smears its line over the bins of a long piece.
-    short = np.concatenate(np.split(pieces[..., : count * size], count, axis=2))
     return find_frequency(short, sfreq, near)
+
+
+def _short_calm_pieces(pieces: np.ndarray, sfreq: float) -> np.ndarray | None:
+    """Cut the pieces up and drop the loud ones; None if that cannot help.
+
+    A generator that drifts smears its line over the bins of a long piece, and the
+    transient of a plug buries it.
+    """
+    longest = round(_SHORT_PIECE * sfreq)
+    size = min(longest, pieces.shape[2] // 4)
+    if size < max(2 * sfreq, 32):
+        return None
+    count = pieces.shape[2] // size
+    short = np.concatenate(np.split(pieces[..., : count * size], count, axis=2))
+    powers = short.var(axis=2)
+    usual = np.quantile(powers, 0.5, axis=0, method="lower")
+    calm = np.mean(powers > 10 * usual, axis=1) < 0.5
+    return short[calm] if calm.any() and (size == longest or not calm.all()) else None
 
 
 class _Spectrum:
@@ -86,7 +101,7 @@ class _Spectrum:
         sides = [index - distance, index + distance]
         sides = [side[(side > 0) & (side < len(self.freqs))] for side in sides]
         # The louder side counts, or the slope of a filter or of drift would be a line.
-        floors = [np.median(self._power[:, s], axis=1) for s in sides if len(s)]
+        floors = [np.median(self._power[:, s], axis=1) for s in sides if len(s) > 2]
         if not floors:
             return 0.0
         floor = np.max(floors, axis=0) + 1e-20
@@ -95,7 +110,7 @@ class _Spectrum:
     def _is_signal(self, index: int, least_prominence: float) -> bool:
         """Tell a generator's line from chance, and from a burst of rhythm."""
         prominence = self._prominence(index)
-        if prominence < least_prominence * (1 if index >= 8 else 20):
+        if prominence < least_prominence * (1 if index >= 8 else 8):
             return False  # a few blinks can pass for a few cycles
         return prominence >= _PROMINENCE_BEYOND_DOUBT or self._is_steady(index)
 

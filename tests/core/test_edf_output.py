@@ -65,7 +65,7 @@ def test_samples_labels_annotations_and_start(tmp_path, n_times, sfreq):
     half_step = np.ptp(raw.get_data(), axis=1).max() / 2**17 * 1.001
     np.testing.assert_allclose(back.get_data(), raw.get_data(), 0, half_step)
     other = edfio.read_edf(tmp_path / "out.EDF")
-    assert other.is_continuous
+    assert (other.reserved, len(other.annotations)) == ("EDF+C", 3)
     np.testing.assert_allclose(other.signals[1].data, 1e6 * back[1][0][0], atol=1e-9)
 
 

@@ -126,6 +126,13 @@ def test_a_generator_that_stops():
     np.testing.assert_allclose(model.gains_, GAINS, 0.015)
 
 
+@pytest.mark.parametrize("rows", [2, slice(None)], ids=["one channel", "all"])
+def test_a_transient_that_nobody_annotated(rows):
+    data = noisy(np.sin(2 * np.pi * 10 * TIMES))
+    data[rows, 1100:1300] += 100 * np.random.default_rng(1).standard_normal(200)
+    np.testing.assert_allclose(GainCalibration().fit(as_raw(data)).gains_, GAINS, 0.01)
+
+
 def test_bad_spans_nan_and_epochs():
     data = noisy(np.sin(2 * np.pi * 10.3 * TIMES))
     epochs = mne.make_fixed_length_epochs(as_raw(data), 1.0, preload=True)
