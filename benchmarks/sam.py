@@ -11,6 +11,7 @@ import numpy as np
 
 import mne_refnoise as rn
 from mne_refnoise.beamformer import box_grid, lead_fields
+from mne_refnoise.simulation.phantom import simulate_phantom
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
 DIPOLE = np.array([-0.0513, 0.0061, 0.0912])
@@ -65,6 +66,26 @@ def full_map() -> mne.VolSourceEstimate:
     return sam.fit(rn.dros40_info()).image("noise")
 
 
+def accuracy(n_dipoles: int = 30) -> None:
+    """Print how far each image's peak is from random dipoles in the phantom."""
+    kinds = ("normalized", "pseudo_z", "power")
+    for system, info in (("DROS-40", None), ("DROS-37", rn.dros37_info(256))):
+        rng, errors = np.random.default_rng(0), []
+        for seed in range(n_dipoles):
+            polar, azimuth = np.radians(rng.uniform(0, [30, 360]))
+            sideways = np.sin(polar) * np.array([np.cos(azimuth), np.sin(azimuth)])
+            outwards = np.append(sideways, np.cos(polar))
+            dipole = ORIGIN + (0.099 - rng.uniform(0.02, 0.05)) * outwards
+            moment = np.cross(outwards, rng.standard_normal(3))
+            raw = simulate_phantom(dipole, moment, info=info, seed=seed)
+            sam = rn.SAM(sources=0.002, verbose="error").fit(raw)
+            peaks = sam.positions_[[sam.image(kind).data.argmax() for kind in kinds]]
+            errors.append(1000 * np.linalg.norm(peaks - dipole, axis=1))
+        for kind, column in zip(kinds, np.transpose(errors), strict=True):
+            median, worst = np.median(column), column.max()
+            print(f"{system} {kind}: median {median:.1f} mm, worst {worst:.1f} mm")
+
+
 def _recording(info: mne.Info) -> mne.io.RawArray:
     rng = np.random.default_rng(0)
     data = 50e-15 * rng.standard_normal((info["nchan"], round(10 * info["sfreq"])))
@@ -72,3 +93,7 @@ def _recording(info: mne.Info) -> mne.io.RawArray:
     rows = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
     data[rows] += np.outer(pattern, 3e-9 * rng.standard_normal(data.shape[1]))
     return mne.io.RawArray(data, info, verbose="error")
+
+
+if __name__ == "__main__":
+    accuracy()

@@ -22,7 +22,7 @@ import numpy as np
 
 import mne_refnoise as rn
 from mne_refnoise.beamformer import box_grid
-from mne_refnoise.simulation.phantom import simulate_phantom
+from mne_refnoise.simulation import simulate_phantom
 
 fname = None
 
@@ -71,7 +71,7 @@ print(sam)
 peak = sam.peaks()[0]
 position = sam.positions_[peak["index"]]
 
-figure = plt.figure(figsize=(11, 10), layout="constrained")
+figure = plt.figure(figsize=(11, 11), layout="constrained")
 kinds = ("power", "noise", "normalized")
 for row, kind in zip(figure.subfigures(3), kinds, strict=True):
     sam.plot(kind, at=position, axes=row.subplots(1, 3), show=False)

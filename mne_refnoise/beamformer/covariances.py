@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
 from ..core import spans
 from ..core.channels import compensation_grade, projector, rows_of
-from ..core.checks import check_number
+from ..core.checks import check_band, check_number
 from ..core.messages import listed, warn
 from ..core.recording import Recording
 from . import spectrum
@@ -49,20 +49,54 @@ class Statistics:
         return np.sum([matrix * (n / dof) for matrix, n in self.states], axis=0), dof
 
 
-def from_data(
-    recording: Recording,
-    other: Recording | None,
-    names: list[str],
-    band: tuple[float, float] | None,
-    parts: Mapping[str, Any],
+class Parts(NamedTuple):
+    """SAM's parameters that choose among the samples."""
+
+    band: Any
+    tmin: float | None
+    tmax: float | None
+    active: Any
+    control: Any
+
+
+def gather(
+    data: Any, control: Any, info: mne.Info, names: list[str], parts: Parts, noise: Any
 ) -> Statistics:
-    """Estimate the covariances; `parts` holds the window, active and control."""
-    active = select(recording, "active", parts["active"], parts["window"])
+    """Return the covariances of a Recording, a Covariance, or an Info's noise."""
+    if isinstance(data, Recording):
+        other = None if control is None else Recording(control, info)
+        return _from_data(data, other, names, parts)
+    for name, value in parts._asdict().items():
+        if value is not None:
+            raise ValueError(
+                f"{name} needs samples, and there are none in a Covariance or an Info. "
+                "Leave it out, or fit on the data."
+            )
+    if isinstance(data, mne.Info):
+        if noise is None:
+            raise ValueError(
+                "An Info alone gives a noise map, and that needs a level: set "
+                "noise_cov to an rms such as 5e-15 (tesla), or to a Covariance."
+            )
+        return Statistics(names, [(_noise_matrix(info, names, noise), _EXACT)])
+    if control is not None and not isinstance(control, mne.Covariance):
+        raise TypeError("The control of a Covariance must be a Covariance too.")
+    return _from_covariances(
+        info, names, [data] if control is None else [data, control]
+    )
+
+
+def _from_data(
+    recording: Recording, other: Recording | None, names: list[str], parts: Parts
+) -> Statistics:
+    band, window = parts.band, (parts.tmin, parts.tmax)
+    band = None if band is None else check_band("band", band, recording.sfreq)
+    active = select(recording, "active", parts.active, window)
     states = [("active", recording, active)]
-    if other is not None or parts["control"] is not None:
+    if other is not None or parts.control is not None:
         source = other or recording
-        control = select(source, "control", parts["control"], parts["window"])
-        if other is None and parts["active"] is None:
+        control = select(source, "control", parts.control, window)
+        if other is None and parts.active is None:
             states = [("active", recording, spans.without(active, control))]
         states.append(("control", source, control))
     if other is not None:
@@ -94,7 +128,7 @@ def from_data(
     return Statistics(names, estimates, survey, list(projs))
 
 
-def from_covariances(
+def _from_covariances(
     info: mne.Info, names: list[str], covariances: Sequence[mne.Covariance]
 ) -> Statistics:
     """Take the active and maybe the control covariance as they are."""
@@ -107,16 +141,6 @@ def from_covariances(
         states.append((matrix, max(count * bandwidth_share(info, None), 1)))
     projs = [proj for covariance in covariances for proj in covariance["projs"]]
     return Statistics(names, states, None, projs)
-
-
-def from_noise(info: mne.Info, names: list[str], noise_cov: Any) -> Statistics:
-    """Let the noise stand for the data, for a map of its sensitivity."""
-    if noise_cov is None:
-        raise ValueError(
-            "An Info alone gives a noise map, and that needs a level: set noise_cov "
-            "to an rms such as 5e-15 (tesla), or to a Covariance."
-        )
-    return Statistics(names, [(_noise_matrix(info, names, noise_cov), _EXACT)])
 
 
 def covered_by(covariance: mne.Covariance, names: list[str], what: str) -> list[str]:
@@ -193,10 +217,8 @@ def to_spectrum(
             f"{MIN_CHANNELS}. Use more channels or fewer projectors."
         )
     if floor == "auto":
-        floor = "bulk" if mu is None else "either"
-    result, level = spectrum.decompose(
-        covariance, dof, basis, noise, floor if noise_cov is None else None, mu
-    )
+        floor = "given" if noise_cov is not None else "bulk" if mu is None else "either"
+    result, level = spectrum.decompose(covariance, dof, basis, noise, floor, mu)
     return result, {kind: float(size * np.sqrt(level)) for kind, size in rms.items()}
 
 

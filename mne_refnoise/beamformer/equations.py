@@ -20,23 +20,38 @@ _SILENT = 1e-13  # an orientation with this share of the strongest one's form
 
 
 def orient(gain: np.ndarray, spectrum: Spectrum, rule: str) -> np.ndarray:
-    """Return each source's unit orientation, (k, n); zero where it is silent."""
-    return _direction(rule, *_forms(gain, gain, *_diagonals(spectrum)))
+    """Return the weights' unit orientation, (k, n); zero where a source is silent."""
+    return single_state_images(gain, spectrum, rule)[1]
 
 
 def single_state_images(
     gain: np.ndarray, spectrum: Spectrum, rule: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `SINGLE_STATE` images, (4, n), and the first three's orientation."""
-    squared = _inverse(spectrum) ** 2
-    *basic, output, output_noise = _forms(
-        gain, gain, *_diagonals(spectrum), spectrum["variances"] * squared, squared
+    """Return the `SINGLE_STATE` images, (4, n), and the orientation of pseudo-Z.
+
+    Weights take that one: a loud source elsewhere draws the other towards itself.
+    """
+    inverse, rows = _inverse(spectrum), np.arange(len(gain))
+    inverse_power, strength, in_signal, output, output_noise = _forms(
+        gain,
+        gain,
+        inverse,
+        np.ones(len(gain)),
+        rows < spectrum["n_signal"],
+        spectrum["variances"] * inverse**2,
+        inverse**2,
     )
-    direction = _direction(rule, *basic)
-    power = _ratio(1.0, _along(basic[0], direction))
-    noise = _ratio(1 + spectrum["mu"], _along(basic[1], direction))
-    best = _maximise(output, output_noise) if rule == "max-ratio" else direction
-    pseudo_z = _ratio(_along(output, best), _along(output_noise, best))
+    above, below = {
+        "max-ratio": (strength, inverse_power),
+        "max-power": (np.eye(len(strength))[..., np.newaxis], inverse_power),
+        "noise-subspace": (in_signal, strength),
+    }[rule]
+    direction = _maximise(above, below)
+    power = _ratio(1.0, _along(inverse_power, direction))
+    noise = _ratio(1 + spectrum["mu"], _along(strength, direction))
+    if rule == "max-ratio":
+        direction = _maximise(output, output_noise)
+    pseudo_z = _ratio(_along(output, direction), _along(output_noise, direction))
     return np.array([_ratio(power, noise), power, noise, pseudo_z]), direction
 
 
@@ -99,24 +114,6 @@ def even_moments(filters: np.ndarray, data: np.ndarray) -> np.ndarray:
 def excess_kurtosis(sums: np.ndarray, n_samples: int) -> np.ndarray:
     """Finish what `even_moments` began, for time courses of zero mean."""
     return _ratio(n_samples * sums[1] - 3 * sums[0] ** 2, sums[0] ** 2)
-
-
-def _diagonals(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return those of R^-1, of Sigma^-1 and of the projector on the signal subspace."""
-    rows = np.arange(len(spectrum["variances"]))
-    return _inverse(spectrum), np.ones(len(rows)), rows < spectrum["n_signal"]
-
-
-def _direction(
-    rule: str, inverse_power: np.ndarray, strength: np.ndarray, in_signal: np.ndarray
-) -> np.ndarray:
-    """Choose the orientation from the forms of the three `_diagonals`."""
-    above, below = {
-        "max-ratio": (strength, inverse_power),
-        "max-power": (np.eye(len(strength))[..., np.newaxis], inverse_power),
-        "noise-subspace": (in_signal, strength),
-    }[rule]
-    return _maximise(above, below)
 
 
 def _inverse(spectrum: Spectrum) -> np.ndarray:

@@ -67,8 +67,9 @@ class Images(Model):
             ``"pseudo_t"`` or ``"pseudo_f"`` after a fit with a control;
             ``"event_related"`` (one image per sample) or ``"kurtosis"``.
         inst : Raw | Epochs | Evoked | None
-            The data for the last two, all of which are used. None takes the active
-            data of the fit, to which the model refers but which it does not save.
+            The data for the last two, all of which are used. None takes the fit's
+            active window or condition, from data that the model refers to but does
+            not copy or save.
 
         Returns
         -------

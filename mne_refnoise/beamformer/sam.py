@@ -10,14 +10,15 @@ import numpy as np
 from mne.io.constants import FIFF
 
 from ..core.channels import Picks, compensation_grade, good_names, picked_names, rows_of
-from ..core.checks import check_band, check_memory, check_number, check_option
+from ..core.checks import check_memory, check_number, check_option
 from ..core.messages import Verbose, counted, log, log_level
 from ..core.outputs import PathLike
 from ..core.recording import Inst, Recording
+from ..core.threads import single_threaded_blas
 from ..sensors.lead_fields import MODELS, checked_positions, field_model, meg_names
 from . import covariances, equations, sources, time_courses
 from .images import Images
-from .scanner import Scanner, serial_blas
+from .scanner import Scanner
 
 _UNITS = {"mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
 
@@ -56,7 +57,7 @@ class SAM(Images):
     noise_floor : "auto" | "bulk" | "smallest"
         How Sigma comes from the data: from the median eigenvalue, or from the
         smallest as in the paper. ``"auto"`` is the paper's where `mu` is a number
-        and there are enough samples.
+        and there are enough samples. The other two also rescale a `noise_cov`.
     rank : "auto" | int
         The dimensions that SSP, SSS and ICA have left.
     radius : "auto" | float
@@ -75,7 +76,7 @@ class SAM(Images):
     Attributes
     ----------
     positions_, orientations_ : ndarray, shape (n_sources, 3)
-        In the head frame; the rows of every image.
+        In the head frame; the rows of every image. The orientations are the weights'.
     ch_names_ : list of str
         The channels that were used.
     origin_ : ndarray, shape (3,) | None
@@ -179,7 +180,10 @@ class SAM(Images):
         self._data = self._featured = None
         if info is None:
             info = y if isinstance(y, mne.Info) else self.info
-        with log_level(self.verbose if verbose is None else verbose), serial_blas():
+        with (
+            log_level(self.verbose if verbose is None else verbose),
+            single_threaded_blas(),
+        ):
             try:
                 self._fit(X, control, info)
             except BaseException:
@@ -286,7 +290,12 @@ class SAM(Images):
         names = self._channels(info)
         self._place(info, names)  # before the data are read, to fail early
 
-        found = self._statistics(recording or X, control, info, names)
+        parts = covariances.Parts(
+            self.band, self.tmin, self.tmax, self.active, self.control
+        )
+        found = covariances.gather(
+            recording or X, control, info, names, parts, self.noise_cov
+        )
         found = covariances.without_flat(found, info)
         self._spectrum, self.noise_floor_ = covariances.to_spectrum(
             found,
@@ -368,31 +377,6 @@ class SAM(Images):
         self.positions_, self._layout = sources.place(
             self.sources, self.trans, origin, radius, coils
         )
-
-    def _statistics(
-        self, data: Any, control: Any, info: mne.Info, names: list[str]
-    ) -> covariances.Statistics:
-        if isinstance(data, Recording):
-            band = self.band
-            return covariances.from_data(
-                data,
-                None if control is None else Recording(control, info),
-                names,
-                None if band is None else check_band("band", band, data.sfreq),
-                {"window": (self.tmin, self.tmax), **self.get_params(deep=False)},
-            )
-        for name in ("band", "tmin", "tmax", "active", "control"):
-            if getattr(self, name) is not None:
-                raise ValueError(
-                    f"{name} needs samples, which a {type(data).__name__} does not "
-                    "hold. Leave it out, or fit on the data."
-                )
-        if isinstance(data, mne.Info):
-            return covariances.from_noise(info, names, self.noise_cov)
-        if control is not None and not isinstance(control, mne.Covariance):
-            raise TypeError("The control of a Covariance must be a Covariance too.")
-        states = [data] if control is None else [data, control]
-        return covariances.from_covariances(info, names, states)
 
     def _scanner_at(self, points: Any) -> Scanner:
         scanner = self._scanner()

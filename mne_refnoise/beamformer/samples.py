@@ -134,10 +134,11 @@ def _window_spans(recording: Recording, name: str, window: Any) -> list[Span]:
             f"{name} must be (start, end) in seconds or a condition, not {window!r}."
         )
     first_time, length = time_axis(recording)
+    first_sample = round(first_time * recording.sfreq)
     start, end = (
         default
         if time is None
-        else round((check_number(name, time) - first_time) * recording.sfreq)
+        else round(check_number(name, time) * recording.sfreq) - first_sample
         for time, default in zip(window, (0, length - 1), strict=True)
     )
     if not -1 <= start < end <= length:

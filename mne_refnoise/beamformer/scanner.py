@@ -6,16 +6,15 @@ import logging
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
-from functools import cache
+from contextlib import ExitStack
 from typing import Any, TypeAlias
 
 import numpy as np
 from joblib import effective_n_jobs
 from mne.utils import logger
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from ..core.threads import single_threaded_blas
 from ..sensors.lead_fields import coil_fields
 from . import equations
 from .spectrum import Spectrum
@@ -79,7 +78,7 @@ class Scanner:
             return len(values)
 
         with ExitStack() as stack:
-            stack.enter_context(serial_blas())
+            stack.enter_context(single_threaded_blas())
             pool = ThreadPoolExecutor(self.n_jobs)
             stack.callback(pool.shutdown, cancel_futures=True)
             is_long = n_sources * n_coils > _LONG_SCAN
@@ -117,11 +116,6 @@ class Scanner:
         return equations.without_weakest(gain, axes) if len(axes) == 3 else (gain, axes)
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread: its own would compete with ours, and with each other."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
 def progress_bar(total: int, unit: str, is_long: bool) -> tqdm:
     """Show a bar for long work at MNE's default log level, or on a terminal."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -140,8 +134,3 @@ def _signed(direction: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.nda
         return direction, vectors
     signs = np.sign(vectors[np.arange(len(vectors)), np.abs(vectors).argmax(axis=1)])
     return direction * signs, vectors * signs[:, np.newaxis]
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # finding the libraries takes milliseconds

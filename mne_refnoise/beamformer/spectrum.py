@@ -26,7 +26,7 @@ def decompose(
     dof: float,
     basis: np.ndarray,
     noise: np.ndarray,
-    floor: str | None,
+    floor: str,
     mu: float | None,
 ) -> tuple[Spectrum, float]:
     """Diagonalise the data's and the noise's covariance together.
@@ -39,8 +39,8 @@ def decompose(
         The number of independent samples behind `covariance`.
     basis : ndarray, shape (rank, n_channels)
         The subspace to work in.
-    floor : "bulk" | "smallest" | "either" | None
-        How to scale `noise` to the data; None takes it as it is. ``"either"`` is
+    floor : "bulk" | "smallest" | "either" | "given"
+        How to scale `noise` to the data; ``"given"`` leaves it. ``"either"`` is
         the smallest eigenvalue unless there are too few samples for it.
     mu : float | None
         None chooses it.
@@ -71,7 +71,7 @@ def decompose(
         trusted = mu == 0 or (dof >= 2 * rank and not is_singular)
         floor = "smallest" if trusted else "bulk"
     bulk = bulk_variance(variances, dof)
-    level = {"bulk": bulk, "smallest": variances[-1], None: 1.0}[floor]
+    level = {"bulk": bulk, "smallest": variances[-1], "given": 1.0}[floor]
     # Sampling spreads the eigenvalues of white noise up to here.
     edge = bulk * (1 + math.sqrt(rank / dof)) ** 2
     if mu is None:

@@ -15,9 +15,10 @@ from ..core.checks import check_memory
 from ..core.messages import add_note
 from ..core.recording import Inst, Recording
 from ..core.spans import Span
+from ..core.threads import single_threaded_blas
 from . import equations
 from .samples import Samples, time_axis
-from .scanner import Scanner, progress_bar, serial_blas
+from .scanner import Scanner, progress_bar
 from .sources import Layout
 
 _HELD_WEIGHTS = 2**24  # values; kurtosis reads the data once for so many
@@ -89,7 +90,7 @@ def kurtosis(
     work = n_sources * n_samples
     group = _HELD_WEIGHTS // len(whitener)
     with (
-        serial_blas(),
+        single_threaded_blas(),
         ThreadPoolExecutor(scanner.n_jobs) as pool,
         progress_bar(work, "sample", work > _LONG_KURTOSIS) as bar,
     ):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..core.outputs import check_output
+from ..core.tables import as_text
 from .command import add_output_options, check_outputs, write_report
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def run(args: Namespace) -> None:
         args.output, trans=args.trans, mri=args.mri, overwrite=args.overwrite
     )
     print(f"SAM: {model._summary()}\nPeaks in the head frame:")
-    _print_table(model._table())
+    print(as_text(model._table()))
     print(f"Wrote {args.output}")
     if args.save_model:
         model.save(args.save_model, overwrite=args.overwrite)
@@ -113,7 +114,7 @@ def _model(args: Namespace) -> SAM:
     from ..beamformer.sam import SAM
 
     names = ("radius", "origin", "model", "band", "tmin", "tmax", "mu", "orientation")
-    params = {name: getattr(args, name) for name in names} | {
+    params: dict[str, Any] = {name: getattr(args, name) for name in names} | {
         "sources": _read(mne.read_forward_solution, args.forward) or args.spacing,
         "noise_cov": _read(mne.read_cov, args.noise_cov),
         "active": _state("--active", args.active),
@@ -144,8 +145,3 @@ def _state(option: str, words: list[str] | None) -> tuple[float, float] | str | 
             f"{option} takes a start and an end in seconds, or one name in quotes."
         ) from None
     return start, end
-
-
-def _print_table(rows: list[dict[str, Any]]) -> None:
-    for row in [{name: name for name in rows[0]}, *rows] if rows else []:
-        print("  ".join(f"{value:>{len(name) + 2}}" for name, value in row.items()))

@@ -28,7 +28,7 @@ def neuromag(data_dir):
 
 @pytest.mark.parametrize("loss", ["SSP", "applied SSP", "SSS", "noise_cov"])
 def test_mixed_types_with_lost_rank(scene, neuromag, rng, tmp_path, loss):
-    raw = scene.raw([(scene.first, 3 * rng.standard_normal(1500))], neuromag)
+    raw = scene.raw([(scene.first, 3 * rng.standard_normal(1600))], neuromag)
     params, rank = {}, 295
     if loss == "applied SSP":
         raw.apply_proj()
@@ -36,9 +36,10 @@ def test_mixed_types_with_lost_rank(scene, neuromag, rng, tmp_path, loss):
         room = scene.raw([(scene.first, np.zeros(3000))], neuromag, seed=5).apply_proj()
         params = {"noise_cov": mne.compute_raw_covariance(room)}
     elif loss == "SSS":
-        raw = mne.preprocessing.maxwell_filter(
-            raw.del_proj(), origin=scene.origin, regularize=None, verbose="error"
+        basis, inverse, _, inner = mne.preprocessing.compute_maxwell_basis(
+            raw.del_proj().info, scene.origin, regularize=None, verbose="error"
         )
+        raw[:] = basis[:, :inner] @ inverse[:inner] @ raw.get_data()
         raw.save(tmp_path / "sss_raw.fif")  # single precision blurs the zeros
         raw, rank = mne.io.read_raw(tmp_path / "sss_raw.fif"), 80
     sam = scene.sam(**params).fit(raw)
@@ -47,6 +48,20 @@ def test_mixed_types_with_lost_rank(scene, neuromag, rng, tmp_path, loss):
     if loss != "SSS":
         floors = [sam.noise_floor_[kind] for kind in ("mag", "grad")]
         assert_allclose(floors, [5e-15, 3e-13], rtol=0.06)
+
+
+def test_mixed_types_and_projectors_agree_with_mnes_beamformer(scene, neuromag, rng):
+    raw = scene.raw([(scene.first, 3 * rng.standard_normal(1600))], neuromag)
+    raw.apply_proj()
+    space = mne.setup_volume_source_space(pos=30.0, sphere=(*scene.origin, 0.08))
+    forward = scene.forward(raw.info, space)
+    cov, noise = mne.compute_raw_covariance(raw), mne.make_ad_hoc_cov(raw.info)
+    filters = mne.beamformer.make_lcmv(
+        raw.info, forward, cov, 0, noise, None, "max-power", "info", "nai", True
+    )
+    sam = scene.sam(sources=space, mu=0, noise_cov=noise, noise_floor="smallest")
+    expected = mne.beamformer.apply_lcmv_cov(cov, filters).data
+    assert_allclose(sam.fit(cov, raw.info).image("pseudo_z").data, expected, rtol=1e-6)
 
 
 def test_an_empty_room_with_no_head_position(data_dir):

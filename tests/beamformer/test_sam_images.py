@@ -164,10 +164,11 @@ def test_every_way_to_name_the_states_agrees(scene, task):
 
 def test_kurtosis_finds_spikes_that_power_misses(scene, rng):
     spikes = np.zeros(30 * 256)
-    spikes[200::700] = 15
+    for offset, size in enumerate(8 * np.hanning(9)):
+        spikes[200 + offset :: 700] = size
     rhythm = 10 * rng.standard_normal(len(spikes))
     raw = scene.raw([(scene.first, rhythm), (scene.second, spikes)])
-    sam = scene.sam().fit(raw)
+    sam = scene.sam(sources=0.006).fit(raw)
     image = sam.image("kurtosis")
     assert scene.error(sam, scene.first) < 0.008
     assert scene.error(sam, scene.second, image) < 0.008

@@ -27,7 +27,7 @@ def test_defaults_write_an_image_with_the_source_in_place(capsys):
     assert_allclose((image.affine @ [*cell, 1])[:3] / 1000, POSITION, atol=0.003)
     printed = capsys.readouterr()
     assert "noise floor" in printed.out and not printed.err
-    assert printed.out.splitlines()[3].split()[:3] == ["20.0", "-10.0", "105.0"]
+    assert printed.out.splitlines()[3].split()[:3] == ["20", "-10", "105"]
 
 
 def test_options_reach_the_model(capsys):

@@ -1,8 +1,6 @@
-import os
-import subprocess
-import sys
 
 import mne
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import mne_refnoise as rn
 from mne_refnoise.beamformer import lead_fields
+from mne_refnoise.core.jit import compiled
 from mne_refnoise.sensors.coils import coils_from_info
 
 ORIGIN = np.array([0.002, -0.003, 0.04])
@@ -106,12 +105,15 @@ def test_dros40_measures_tangential_gradients(tmp_path):
     assert_allclose([lower.mean(), lower.var()], [0.1, 0.012**2 / 12], rtol=1e-5)
 
 
-def test_the_kernel_runs_where_nothing_can_be_cached(tmp_path):
+def test_a_kernel_runs_where_nothing_can_be_cached(monkeypatch):
     # With this locator alone, Numba finds no folder for an ordinary file.
-    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    (tmp_path / "kernel.py").write_text(
-        "from mne_refnoise.core.jit import compiled\n"
-        "print(compiled()(lambda x: x + 1)(1))\n"
-    )
-    command = [sys.executable, tmp_path / "kernel.py"]
-    assert subprocess.check_output(command, env=environment).strip() == b"2"
+    if not hasattr(numba.config, "CACHE_LOCATOR_CLASSES"):
+        pytest.skip("this Numba cannot be told where to look for a cache")
+    monkeypatch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "IPythonCacheLocator")
+
+    def increment(number):
+        return number + 1
+
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(cache=True)(increment)
+    assert compiled()(increment)(1) == 2
