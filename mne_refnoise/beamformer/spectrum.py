@@ -76,8 +76,9 @@ def decompose(
     edge = bulk * (1 + math.sqrt(rank / dof)) ** 2
     if mu is None:
         # By chance, every time course shares 1 / dof of the strongest one's power.
-        # Where that outweighs the noise, go half-way to it on a logarithmic scale.
-        mu = math.sqrt(edge * max(edge, variances[0] / dof)) / level
+        # Where that outweighs the noise, go half-way to it on a logarithmic scale,
+        # but not so far that loud interference would drown every source.
+        mu = edge * np.clip(math.sqrt(variances[0] / dof / edge), 1, 10) / level
     spectrum = Spectrum(
         whitener=directions @ whitener / math.sqrt(level),
         variances=variances / level,
@@ -108,6 +109,7 @@ def numerical_rank(variances: np.ndarray) -> int:
     """Count the falling eigenvalues that are not the rounding of stored data."""
     floored = np.maximum(variances, _ROUNDING * variances[0] / 100)
     cliffs = (floored[1:] < 1e-3 * floored[:-1]) & (floored[1:] < 1e-9 * floored[0])
+    cliffs[: _few(len(variances))] = False  # so early, it is loud interference
     above_zero = int(np.sum(variances > _ROUNDING * variances[0]))
     return min(above_zero, 1 + int(np.argmax(np.append(cliffs, True))))
 

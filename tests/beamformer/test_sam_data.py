@@ -95,6 +95,15 @@ def test_a_singular_covariance_still_localises(scene, params):
         scene.sam(mu=0).fit(raw)
 
 
+@pytest.mark.parametrize("size", [1e-12, 1e-9])
+def test_loud_interference_hides_neither_source_nor_floor(scene, phantom, rng, size):
+    mains = np.outer(rng.standard_normal(40), np.sin(2 * np.pi * 60 * phantom.times))
+    phantom[:] = phantom.get_data() + size * mains
+    sam = scene.sam(sources=0.005).fit(phantom)
+    assert scene.error(sam, scene.first) < 0.005
+    assert_allclose(sam.noise_floor_["mag"], 5e-15, rtol=0.1)
+
+
 def test_bad_spans_nan_flat_channels_and_references_stay_out(scene):
     raw = simulate_phantom(scene.first, info=rn.dros37_info(), duration=2)
     expected = scene.sam().fit(raw.copy().drop_channels("MEG 003").crop(0, 0.998))

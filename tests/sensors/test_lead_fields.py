@@ -1,4 +1,3 @@
-
 import mne
 import numba
 import numpy as np
