@@ -39,7 +39,7 @@ def run(args: Namespace) -> None:
     print(
         "Simulating 40 s of DROS-37 with drift, mains and vibration, and cleaning it."
     )
-    before, _ = rn.simulation.simulate_room(40.0)
+    before = rn.simulation.simulate_room(40.0).raw
     model = rn.AutoDenoiser()
     after = model.fit_transform(before)
     for inst, path in ((before, args.input), (after, args.output)):

@@ -69,7 +69,7 @@ class Recording:
         else:
             if np.iscomplexobj(data):
                 raise TypeError("The data are complex. Clean them before that step.")
-            view = np.asarray(data)[... if data.ndim == 3 else np.newaxis]
+            view = np.array(data, copy=False, ndmin=3).view()
             view.flags.writeable = False
             self.data, (n_epochs, _, length) = view, view.shape
         self.kind = "Evoked" if isinstance(inst, mne.Evoked) else "Raw"

@@ -19,7 +19,7 @@ from .recording import Inst, Recording, as_slice
 from .streaming import BlockReader, Blocks
 
 
-class Transformer(TransformerMixin, Model):
+class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):
     """Base of all methods that take data in and give the same kind of data out.
 
     A subclass stores its parameters, with ``info`` and ``verbose``, extends

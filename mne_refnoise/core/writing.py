@@ -58,6 +58,7 @@ def write_recording(
     """
     check_format(inst, fname)
     own = getattr(inst, "filenames", [getattr(inst, "filename", None)])
+    own = getattr(inst, "source_files", own)  # a stream's
     inputs = [name for name in (source, *own) if isinstance(name, str | os.PathLike)]
     check_output(fname, overwrite, inputs)
     source = inputs[0] if inputs else None
@@ -78,10 +79,8 @@ def _write_fif(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*does not conform to MNE naming")
         if not isinstance(inst, mne.Evoked):
-            is_bids = path.name.startswith("sub-") and "_" in path.name
             options = {
                 "split_size": split_size,
-                "split_naming": "bids" if is_bids else "neuromag",
                 "fmt": "double" if _came_as_double(inst, source) else "single",
             }
         inst.save(path, **options, verbose="warning")
@@ -91,9 +90,8 @@ def _came_as_double(inst: Inst, source: PathLike | None) -> bool:
     """Tell whether the data are from a FIF file in double precision."""
     is_fif = source is not None and Path(source).name.endswith(_FIF_ENDINGS)
     if isinstance(inst, mne.io.BaseRaw):
-        # Other formats and arrays say "double" by default; a stream names no file.
-        is_stream = source is None and not inst.preload
-        return inst.orig_format == "double" and (is_fif or is_stream)
+        # Other formats and arrays say "double" by default.
+        return is_fif and inst.orig_format == "double"
     if not is_fif:
         return False
     try:

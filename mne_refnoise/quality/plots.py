@@ -35,6 +35,11 @@ def _main_type(spectra: Spectra) -> tuple[np.ndarray, float, str]:
     return np.flatnonzero(np.array(spectra.types) == kind), *unit
 
 
+def _shown_bins(spectra: Spectra) -> slice:
+    """Leave out the two lowest bins, between which detrending shifts power."""
+    return slice(2 if len(spectra.freqs) > 4 else 1, None)
+
+
 def _frequency_axes(axes: Any, **labels: str) -> None:
     axes.set(xscale="log", yscale="log", xlabel="Frequency (Hz)", **labels)
     axes.margins(x=0)
@@ -46,10 +51,11 @@ def draw_spectra(spectra: Spectra, labels: Sequence[str] = _STAGES) -> Figure:
     """Draw the median channel's spectrum for each version."""
     rows, scale, unit = _main_type(spectra)
     figure, axes = subplots(figsize=(8, 4.2))
-    amplitudes = scale * np.sqrt(np.median(spectra.density[:, rows, 1:], axis=1))
+    shown = _shown_bins(spectra)
+    amplitudes = scale * np.sqrt(np.median(spectra.density[:, rows, shown], axis=1))
     for index, (amplitude, label) in enumerate(zip(amplitudes, labels, strict=True)):
         axes.plot(
-            spectra.freqs[1:],
+            spectra.freqs[shown],
             np.where(amplitude > 0, amplitude, np.nan),
             color=_COLOURS[index % len(_COLOURS)],
             linewidth=1.1 if index else 2.2,
@@ -63,9 +69,10 @@ def draw_spectra(spectra: Spectra, labels: Sequence[str] = _STAGES) -> Figure:
 
 def draw_shielding(spectra: Spectra) -> Figure:
     """Draw the shielding factor's median and spread over channels."""
-    low, median, high = np.quantile(shielding_of(spectra)[:, 1:], [0.1, 0.5, 0.9], 0)
+    shown = _shown_bins(spectra)
+    low, median, high = np.quantile(shielding_of(spectra)[:, shown], [0.1, 0.5, 0.9], 0)
     figure, axes = subplots(figsize=(8, 3.5))
-    freqs = spectra.freqs[1:]
+    freqs = spectra.freqs[shown]
     axes.fill_between(freqs, low, high, alpha=0.25, label="80 % of channels")
     axes.plot(freqs, median, linewidth=1.1, label="median")
     axes.axhline(1, color="black", linewidth=0.8)

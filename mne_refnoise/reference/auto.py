@@ -126,11 +126,10 @@ class AutoDenoiser(ReferenceTransformer):
                 "Fit on a longer recording, or use ReferenceRegression."
             )
         head = self._head(recording)
-        guard = head.looks_cerebral
-        spared = spectral_weights(spectra, "significant", tracks.sfreq, guard).spared
+        spared = spectral_weights(spectra, "significant", tracks.sfreq, head).spared
         del spectra
         candidates = all_candidates(
-            tracks, length, guard, self._gradiometers(recording.info)
+            tracks, length, head, self._gradiometers(recording.info)
         )
         scores = validation.held_out_scores(sample, candidates, head, length)
         bins = validation.bands_with_lines(scores, tracks.sfreq)
@@ -198,11 +197,11 @@ class AutoDenoiser(ReferenceTransformer):
 
     def _estimate(self, tracks: Tracks, recording: Recording) -> Estimate:
         fixed, estimates = self.weights_, []
-        guard = self._head(recording).looks_cerebral
+        head = self._head(recording)
         for name, weights in self.sliding_weights_.items():
             mask = self._mask(name)
             fixed = fixed * ~mask
-            candidate = sliding_candidates(tracks, guard)[name]
+            candidate = sliding_candidates(tracks, head)[name]
             estimates.append(
                 candidate.estimate(tracks, Filters(weights), taps_of_bins(mask))
             )

@@ -12,6 +12,7 @@ from functools import cached_property
 import mne
 import numpy as np
 
+from ..core.channels import rows_of
 from ..sensors.coils import Coils, GeometryError, coils_from_info
 from ..sensors.dipoles import helmet_sphere, sphere_dipoles, spiral
 from ..sensors.harmonics import external_fields
@@ -71,6 +72,15 @@ class Head:
         if fields is None or self._at_signal is None:
             return None
         return fields / np.linalg.norm(self._at_signal, axis=0)
+
+    @cached_property
+    def seen_by_references(self) -> np.ndarray | None:
+        """The brain's covariance at references of one kind, with a trace of 1."""
+        channels = [self._info["chs"][r] for r in rows_of(self._info, self._ref_names)]
+        alike = len({channel["coil_type"] for channel in channels}) == 1
+        if not alike or (fields := self._at_references) is None:
+            return None
+        return fields @ fields.T / np.sum(fields**2)
 
     def pickup(self) -> float | None:
         """Return the median dipole's RMS field at the references over the signal's."""

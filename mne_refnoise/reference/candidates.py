@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from ..core import spans
+from .brain import Head
 from .cross_spectra import automatic_window
 from .filtering import Estimate, Filters, lag_window, sliding
 from .least_squares import regress
-from .spectral_weights import BrainTest, fit_spectral
+from .spectral_weights import fit_spectral
 from .tracks import Tracks
 
 NOTHING = "nothing"
@@ -50,10 +51,8 @@ class Candidate:
         return sliding(tracks, self.window, self.fit, filters, band)
 
 
-def _fdaf(guard: BrainTest, length: int) -> Callable[[Tracks], Filters | None]:
-    return partial(
-        fit_spectral, length=length, select="significant", looks_cerebral=guard
-    )
+def _fdaf(head: Head, length: int) -> Callable[[Tracks], Filters | None]:
+    return partial(fit_spectral, length=length, select="significant", head=head)
 
 
 def _then_fdaf(first: Candidate, fdaf: Candidate) -> Candidate:
@@ -66,14 +65,14 @@ def _then_fdaf(first: Candidate, fdaf: Candidate) -> Candidate:
     return Candidate(fit, spares_brain=first.spares_brain)
 
 
-def sliding_candidates(tracks: Tracks, guard: BrainTest) -> dict[str, Candidate]:
+def sliding_candidates(tracks: Tracks, head: Head) -> dict[str, Candidate]:
     """Return the methods that follow the data; only the rate and sizes matter."""
     found = {}
     for seconds in _SLIDING_FDAF:
         window = round(seconds * tracks.sfreq)
         length = automatic_window(tracks.within([(0, window)]), window)
         name = f"sliding FDAF ({seconds:g} s)"
-        found[name] = Candidate(_fdaf(guard, length), window, spares_brain=True)
+        found[name] = Candidate(_fdaf(head, length), window, spares_brain=True)
     for seconds in _SLIDING_REGRESSION:
         name = f"sliding regression ({seconds:g} s)"
         found[name] = Candidate(regress, round(seconds * tracks.sfreq))
@@ -81,13 +80,13 @@ def sliding_candidates(tracks: Tracks, guard: BrainTest) -> dict[str, Candidate]
 
 
 def all_candidates(
-    tracks: Tracks, length: int, guard: BrainTest, gradiometers: dict[int, np.ndarray]
+    tracks: Tracks, length: int, head: Head, gradiometers: dict[int, np.ndarray]
 ) -> dict[str, Candidate]:
     """Return the methods that suit some data, the most trusted first.
 
     `length` is FDAF's window, and `gradiometers` holds the weights of each order.
     """
-    fdaf = Candidate(_fdaf(guard, length), spares_brain=True)
+    fdaf = Candidate(_fdaf(head, length), spares_brain=True)
     found = {"FDAF": fdaf}
     for order, weights in gradiometers.items():
         fixed = partial(_fixed, Filters(weights[..., np.newaxis]))
@@ -104,7 +103,7 @@ def all_candidates(
         found[f"{lowest} + FDAF"] = _then_fdaf(found[lowest], fdaf)
     found["regression + FDAF"] = _then_fdaf(found["regression"], fdaf)
     longest = max(stop - start for start, stop in tracks.segments)
-    for name, candidate in sliding_candidates(tracks, guard).items():
+    for name, candidate in sliding_candidates(tracks, head).items():
         if candidate.window and 2 * candidate.window <= longest:
             found[name] = candidate
     return found

@@ -130,10 +130,10 @@ class FDAF(ReferenceTransformer):
                 'windows, select="all" removes brain signal by chance. Use the '
                 "default, or a longer recording."
             )
-        guard = self._head(recording).looks_cerebral
+        head = self._head(recording)
         self.freqs_ = np.fft.rfftfreq(length, 1 / tracks.sfreq)
         self.weights_ = spectral_weights(
-            spectra, self.select, tracks.sfreq, guard
+            spectra, self.select, tracks.sfreq, head
         ).filters.weights
         if not self.weights_.any() and self.block is None:
             warn("The references explain nothing, so FDAF leaves the data as they are.")
@@ -146,11 +146,11 @@ class FDAF(ReferenceTransformer):
         if self.block is None:
             return overall.estimate(tracks)
         length = 2 * (len(self.freqs_) - 1)
-        guard = self._head(recording).looks_cerebral
+        head = self._head(recording)
         return sliding(
             tracks,
             round(min(self.block * tracks.sfreq, 8 * recording.n_times)),
-            lambda window: fit_spectral(window, length, self.select, guard),
+            lambda window: fit_spectral(window, length, self.select, head),
             overall,
         )
 

@@ -58,23 +58,22 @@ def scores(
     show: bool,
 ) -> Figure:
     """Draw the held-out change of each method in each band, and frame the choice."""
-    size = (max(3.2 + 0.5 * len(bands), 7), 2 + 0.33 * len(methods))
-    figure, axes = subplots(figsize=size)
-    image = axes.imshow(table, "RdBu_r", vmin=-12, vmax=12, aspect="auto")
-    for (row, column), value in np.ndenumerate(table):
-        frame = {"fill": False, "linewidth": 2, "edgecolor": "goldenrod", "pad": 2.5}
+    figure, axes = subplots(figsize=(8.5, 2.6 + 0.27 * len(bands)))
+    image = axes.imshow(table.T, "RdBu_r", vmin=-12, vmax=12, aspect="auto")
+    frame = {"fill": False, "linewidth": 2, "edgecolor": "orange", "pad": 2}
+    for (method, band), value in np.ndenumerate(table):
         axes.text(
-            column,
-            row,
+            method,
+            band,
             f"{round(value, 1) + 0:.1f}",
             ha="center",
             va="center",
-            fontsize="x-small",
+            fontsize="small",
             color="white" if abs(value) > 7 else "black",
-            bbox=frame if methods[row] == chosen[column] else None,
+            bbox=frame if methods[method] == chosen[band] else None,
         )
-    _name_ticks(axes.xaxis, bands, len(bands), rotation=45, ha="right")
-    _name_ticks(axes.yaxis, methods, len(methods))
+    _name_ticks(axes.xaxis, methods, len(methods), rotation=40, ha="right")
+    _name_ticks(axes.yaxis, bands, len(bands))
     axes.set_title("Change on held-out data; the choice is framed")
     figure.colorbar(image, label="Change in power (dB)", extend="both")
     return finish(figure, show)

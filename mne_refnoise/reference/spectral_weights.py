@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 import scipy.special
 
-from .brain import BRAIN_BAND_TOP
+from .brain import BRAIN_BAND_TOP, Head
+from .brain_guard import BrainGuard, Components
 from .cross_spectra import CrossSpectra, cross_spectra
 from .filtering import Filters
 from .tracks import Tracks
-
-# See Head.looks_cerebral.
-BrainTest: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 FEWEST_WINDOWS = 2.5
 _FALSE_ALARMS = 1e-3
 _INDEPENDENT_CHANNELS = 3  # few: brain rhythms are shared by many sensors
 _PEAK_RATIO = 4.0
 _STEADY = 1.4  # mean squared power over squared mean power; noise has 2, a tone 1
-_TOO_STRONG_FOR_BRAIN = 300.0  # a component's power over the references' noise
-_QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
 _SLOPE_SHARE = 0.3  # slopes count for less than levels: a lag is a small thing
 _ROUNDING = 1e-13
 
@@ -35,87 +30,66 @@ class SpectralFit(NamedTuple):
     spared: np.ndarray
 
 
-class _Components(NamedTuple):
-    """Uncorrelated mixtures of the references, strongest first.
-
-    Leading axes, such as frequency, are left out of the shapes.
-    """
-
-    strengths: np.ndarray  # (n,), in units of the references' own noise
-    mixtures: np.ndarray  # (n_refs, n), giving each component unit power
-    fields: np.ndarray  # (n_refs, n), each component as the references see it
-
-
 def fit_spectral(
-    tracks: Tracks, length: int, select: str, looks_cerebral: BrainTest
+    tracks: Tracks, length: int, select: str, head: Head
 ) -> Filters | None:
     """Fit with windows of `length` samples; None if there are too few of them."""
     spectra = cross_spectra(tracks, length)
     if spectra is None or spectra.n_windows < FEWEST_WINDOWS:
         return None
-    return spectral_weights(spectra, select, tracks.sfreq, looks_cerebral).filters
+    return spectral_weights(spectra, select, tracks.sfreq, head).filters
 
 
 def spectral_weights(
-    spectra: CrossSpectra, select: str, sfreq: float, looks_cerebral: BrainTest
+    spectra: CrossSpectra, select: str, sfreq: float, head: Head
 ) -> SpectralFit:
     """Solve for the weights, (n_signal, n_refs, n_bins)."""
-    n_bins, _, n_refs = spectra.cross.shape
+    n_bins = len(spectra.power)
     # In units of their own noise, the leading components are the least noisy ones.
     floors = np.median(spectra.ref_power / spectra.tilt, axis=0)
     scales = np.where(floors > 0, floors, np.inf) ** -0.5
     signal_floor = np.median((spectra.power / spectra.tilt)[:, ::8])
-    same_unit = floors.min() > _QUIETEST_REFERENCE * signal_floor
-
-    def cerebral(
-        patterns: np.ndarray, parts: _Components, doubted: np.ndarray
-    ) -> np.ndarray:
-        doubted = doubted & (parts.strengths < _TOO_STRONG_FOR_BRAIN)
-        if doubted.any():
-            fields = np.moveaxis(patterns, -2, 0)[:, doubted]
-            at_refs = np.mean(np.abs(parts.fields[..., :n_refs, :]) ** 2, axis=-2)
-            squared = np.mean(np.abs(fields) ** 2, axis=0) / at_refs[doubted]
-            doubted[doubted] = looks_cerebral(fields, same_unit * np.sqrt(squared))
-        return doubted
+    guard = BrainGuard(head, floors, signal_floor)
 
     parts = _components(spectra.references, scales, spectra.n_windows)
     parts = parts._replace(strengths=parts.strengths / spectra.tilt)
     patterns = spectra.cross @ parts.mixtures
-    spared = np.zeros(parts.strengths.shape, dtype=bool)
+    spared = np.zeros(n_bins, dtype=bool)
     if select == "significant":
         kept = _significant(patterns, spectra.power, parts.strengths, spectra.n_windows)
-        freqs = np.linspace(0, sfreq / 2, n_bins)[:, np.newaxis]
-        in_band = (freqs > freqs[1]) & (freqs < BRAIN_BAND_TOP)
-        spared = cerebral(patterns, parts, kept & in_band)
+        amounts = patterns * kept[:, np.newaxis]
+        in_band = np.linspace(0, sfreq / 2, n_bins) < BRAIN_BAND_TOP
+        bins = 2 + np.flatnonzero((in_band & kept.any(axis=1))[2:])
+        amounts[bins], spared[bins] = guard.protect(
+            amounts[bins], Components(*(p[bins] for p in parts)), spectra.tilt[bins]
+        )
     else:
-        kept = (_steady_peaks(spectra) | (select == "all"))[:, np.newaxis]
-    chosen = parts.mixtures * (kept & ~spared)[:, np.newaxis]
-    weights = patterns @ chosen.conj().transpose(0, 2, 1)
+        amounts = patterns * (_steady_peaks(spectra) | (select == "all"))[:, None, None]
+    weights = amounts @ parts.mixtures.conj().transpose(0, 2, 1)
 
     # Drift is slower than a window, so the two lowest bins come from the windows'
     # means. Weights on the slopes give the phase that eddy currents add.
     levels, signal = spectra.ref_levels, spectra.signal_levels
     n_free = max(min(levels.shape[1], spectra.n_windows) - 1, 0)
-    length = 2 * (n_bins - 1)
-    step = 2 * np.pi / length
-    scales = length / 2 * np.concatenate([scales, _SLOPE_SHARE * scales / step])
-    parts = _components(levels @ levels.T, scales, n_free)
-    courses = parts.mixtures.T @ levels
-    patterns = signal @ courses.T
-    kept = np.full(len(courses), select == "all")
+    window_sum = n_bins - 1
+    step = np.pi / window_sum
+    scales = window_sum * np.concatenate([scales, _SLOPE_SHARE * scales / step])
+    parts = _components((levels @ levels.T)[np.newaxis], scales, n_free)
+    courses = parts.mixtures[0].T @ levels
+    amounts = (signal @ courses.T)[np.newaxis] * (select != "stationary")
     if select == "significant":
-        kept = _significant_drifts(courses, patterns, signal, n_free)
-        spared_drifts = cerebral(patterns, parts, kept)
-        kept, spared[:2] = kept & ~spared_drifts, spared_drifts.any()
-    level, slope = np.split((patterns * kept) @ parts.mixtures.T, 2, axis=1)
+        amounts *= _significant_drifts(courses, amounts[0], signal, n_free)
+        amounts, spared[:2] = guard.protect(
+            amounts, parts, np.array([[window_sum**-2]])
+        )
+    level, slope = np.split(amounts[0] @ parts.mixtures[0].T, 2, axis=1)
     weights[0], weights[1] = level, level + 1j * step * slope
-    filters = Filters(np.ascontiguousarray(weights.transpose(1, 2, 0)))
-    return SpectralFit(filters, np.any(spared, axis=1))
+    return SpectralFit(Filters(weights.transpose(1, 2, 0).copy()), spared)
 
 
 def _components(
     products: np.ndarray, scales: np.ndarray, n_windows: float
-) -> _Components:
+) -> Components:
     # More components than half the windows would explain the brain too, by chance.
     leading = slice(None, -max(int(n_windows / 2), 1) - 1, -1)
     values, vectors = np.linalg.eigh(products * np.outer(scales, scales))
@@ -123,7 +97,7 @@ def _components(
     real = (values > _ROUNDING * values[..., :1]) & (values > 0)
     sizes = np.where(real, values, np.inf) ** -0.5
     mixtures = scales[:, np.newaxis] * vectors * sizes[..., np.newaxis, :]
-    return _Components(values * real, mixtures, products @ mixtures)
+    return Components(values * real, mixtures, products @ mixtures)
 
 
 def _beyond_chance(surprise: np.ndarray) -> np.ndarray:

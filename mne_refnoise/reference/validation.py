@@ -23,8 +23,10 @@ _MOST_LINES = 6
 _LEAST_GAIN = 0.1  # dB
 _LEAST_UNGUARDED_GAIN = 0.5  # dB, where it could be brain signal that goes
 MOST_BRAIN_LOSS = 0.25
+_WORTH_NO_GUARD = 3.0  # dB: what FDAF may pay to keep the brain's field unaltered
 _WORTH_BRAIN_LOSS = 10.0  # dB: more than subtracting the brain could bring
 _MOST_FLOOR_RISE = 0.2  # dB
+_PRICE_OF_SLIDING = 0.4  # dB: it is slower, and overfits the data that it cleans
 _TIE = 0.15  # dB
 _LUCK = 6.0  # dB times the number of spectral values, that chance alone can gain
 
@@ -161,7 +163,7 @@ def choose(
     """
     luck = _LUCK / scores.n_blocks / (bins.stop - bins.start)
     changes = {
-        name: change
+        name: change + _PRICE_OF_SLIDING * bool(candidates[name].window)
         for name in candidates
         if (change := scores.change(name, bins)) < -max(_LEAST_GAIN, luck)
         and scores.worst_rise(name, bins) < _MOST_FLOOR_RISE + luck
@@ -172,9 +174,8 @@ def choose(
         for name in [name for name in changes if not candidates[name].spares_brain]:
             loss = scores.brain_loss[name][bins] if name in scores.brain_loss else 0
             risky = has_brain or np.mean(loss) > MOST_BRAIN_LOSS
-            if changes[name] > (
-                safe - _WORTH_BRAIN_LOSS if risky else -_LEAST_UNGUARDED_GAIN
-            ):
+            margin = _WORTH_BRAIN_LOSS if risky else _WORTH_NO_GUARD * (safe < 0)
+            if changes[name] > safe - max(margin, _LEAST_UNGUARDED_GAIN):
                 del changes[name]
-    good_enough = min(changes.values(), default=0) + _TIE + luck
+    good_enough = min(min(changes.values(), default=0) + _TIE + luck, 0)
     return next((name for name in changes if changes[name] <= good_enough), NOTHING)

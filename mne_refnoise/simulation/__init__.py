@@ -5,12 +5,13 @@ from .evoked import EvokedSimulation, simulate_evoked
 from .eyes import EyeSimulation, simulate_eyes
 from .helmet import helmet_info
 from .phantom import simulate_phantom
-from .room import simulate_room
+from .room import RoomSimulation, simulate_room
 
 __all__ = [
     "CalibrationSimulation",
     "EvokedSimulation",
     "EyeSimulation",
+    "RoomSimulation",
     "helmet_info",
     "simulate_calibration",
     "simulate_evoked",

@@ -23,6 +23,25 @@ _VIBRATIONS = ((20.0, 1.0, 2.4), (40.0, 0.6, np.pi), (80.0, 0.4, 2.0))
 _MAINS_HARMONICS = ((1, 1.0), (2, 0.05), (3, 0.15))
 
 
+@dataclass(frozen=True)
+class RoomSimulation:
+    """A simulated recording and the parts that it is the sum of.
+
+    Attributes
+    ----------
+    raw : Raw
+        The recording, with ``N100m`` and ``spike`` annotations at the onsets.
+    parts : dict of ndarray, shape (n_channels, n_times)
+        Each part that was asked for, and ``"sensor_noise"``.
+    truth : ndarray, shape (n_channels, n_times)
+        What perfect cleaning would leave: the brain and the sensor noise.
+    """
+
+    raw: mne.io.RawArray
+    parts: dict[str, np.ndarray]
+    truth: np.ndarray
+
+
 @dataclass
 class _Scene:
     """The sensors, and the randomness of the layout and of the waveforms."""
@@ -186,7 +205,7 @@ def simulate_room(
     eddy_currents: bool = True,
     room: int = 0,
     seed: int = 0,
-) -> tuple[mne.io.RawArray, dict[str, np.ndarray]]:
+) -> RoomSimulation:
     """Simulate an MEG recording with reference sensors, and return its true parts.
 
     Parameters
@@ -219,12 +238,8 @@ def simulate_room(
 
     Returns
     -------
-    raw : Raw
-        The recording, with ``N100m`` and ``spike`` annotations at the onsets.
-    parts : dict of ndarray
-        Each requested part and ``"sensor_noise"``, in the shape of the data; they
-        add up to it. ``"truth"`` is what perfect cleaning would leave: the brain
-        parts plus the sensor noise.
+    simulation : RoomSimulation
+        The recording as ``raw``, with its true ``parts`` and ``truth``.
     """
     info = dros37_info() if info is None else info.copy()
     sfreq = info["sfreq"]
@@ -261,10 +276,8 @@ def simulate_room(
     raw = mne.io.RawArray(sum(parts.values()), info, verbose="error")
     for name, onsets in events.items():
         raw.annotations.append(onsets, np.zeros(len(onsets)), [name] * len(onsets))
-    parts["truth"] = sum(
-        (parts[name] for name in _BRAIN if name in brain), parts["sensor_noise"]
-    )
-    return raw, parts
+    truth = sum((parts[n] for n in _BRAIN if n in brain), parts["sensor_noise"])
+    return RoomSimulation(raw, parts, truth)
 
 
 def _stream(seed: int, index: int) -> np.random.Generator:

@@ -1,0 +1,123 @@
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import csd, lfilter
+
+import mne_refnoise as rn
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*raised the noise", "ignore:The references explain nothing"
+)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_noisy_room(room, seed):
+    noisy = room(room=seed, seed=seed) if seed else room()
+    cleaned = noisy.cleaned(rn.FDAF())
+    assert noisy.change(cleaned, 59, 61) < -35
+    assert noisy.worst_rise(cleaned) < 0.3
+    lagged = noisy.excess(noisy.cleaned(rn.ReferenceRegression(lags=0.02)))
+    static = noisy.excess(noisy.cleaned(rn.ReferenceRegression()))
+    assert noisy.excess(cleaned) < min(lagged, static, 1.0)
+
+
+def test_drift_and_mains_go_up_to_the_edges(room):
+    error = room().cleaned(rn.FDAF()) - room().truth
+    error -= error.mean(axis=1, keepdims=True)
+    for edge in (error[:, :50], error[:, -50:]):
+        assert edge.std() < 0.02 * room().before.std(axis=1).mean()
+
+
+def test_quiet_room_is_left_alone(room):
+    quiet = room(interference=())
+    assert abs(quiet.change(quiet.cleaned(rn.FDAF()), 0, 250)) < 0.05
+    assert quiet.change(quiet.cleaned(rn.FDAF(select="all")), 0, 250) > 0.3
+
+
+@pytest.mark.parametrize("interference", [(), ("drift", "mains", "vibration")])
+def test_evoked_field_is_kept(room, interference):
+    setting = room(interference=interference) if not interference else room()
+    evoked = setting.simulation.parts["evoked"][:, setting.split :]
+    model = rn.FDAF().fit(setting.train)
+    kept = model.transform(mne.io.RawArray(evoked, setting.test.info)).get_data("mag")
+    best = np.unravel_index(np.abs(evoked).argmax(), evoked.shape)
+    assert kept[best] / evoked[best] == pytest.approx(1, abs=0.02)
+
+
+def test_brain_signal_in_quiet_references_is_spared(room):
+    quiet = room(interference=(), ref_noise=0.3)
+    assert quiet.change(quiet.cleaned(rn.FDAF()), 8, 13) > -0.1
+    assert quiet.change(quiet.cleaned(rn.FDAF(select="all")), 8, 13) < -1
+
+
+def test_real_recordings(each_real):
+    variance, mains, floor = each_real.changes(rn.FDAF().fit_transform(each_real.raw))
+    assert variance <= 0
+    assert floor < 1
+    assert mains <= each_real.changes(each_real.by_mne)[1]
+
+
+def test_all_is_the_papers_solution(mixture):
+    raw, truth, weights = mixture(n_times=20001)
+    refs = raw.get_data("misc")
+    raw[:5, :] = truth + lfilter([0.6, 0.3], [1, -0.4], weights @ refs)
+    model = rn.FDAF(window=1.0, select="all", ref_picks="misc").fit(raw)
+    options = {"fs": 200, "nperseg": 200}
+    freqs, s = csd(refs[:, np.newaxis], refs[np.newaxis], **options)
+    _, u = csd(refs[:, np.newaxis], raw.get_data("mag")[np.newaxis], **options)
+    expected = np.linalg.solve(s.transpose(2, 0, 1), u.transpose(2, 0, 1)).T
+    assert_allclose(model.freqs_, freqs)
+    assert_allclose(model.weights_[..., 5:], expected[..., 5:], 0.01, 0.005)
+    assert_allclose(model.weights_[..., 0], 1.5 * weights, atol=0.05)
+
+
+def test_stationary_takes_steady_peaks_only(room):
+    model = rn.FDAF(select="stationary").fit(room().train)
+    used = model.freqs_[model.weights_.any(axis=(0, 1))]
+    lines = np.array([20, 40, 60, 80, 120, 180])
+    distances = np.abs(used[:, np.newaxis] - lines)
+    assert distances.min(axis=0).max() < 0.3
+    assert distances.min(axis=1).max() < 6
+
+
+def test_blocks_follow_a_moving_source_without_seams(room):
+    moving = room(interference=("moving",))
+    cleaned = moving.cleaned(rn.FDAF(block=6))
+    assert moving.excess(cleaned) < moving.excess(moving.cleaned(rn.FDAF())) - 8
+    steps = np.linalg.norm(np.diff(cleaned - moving.truth), axis=0)
+    assert steps.max() < 8 * np.median(steps)
+
+
+def test_one_second_with_more_references_than_windows():
+    simulation = rn.simulation.simulate_room(1.0)
+    cleaned = rn.FDAF().fit_transform(simulation.raw).get_data("mag")
+    assert cleaned.std(axis=1).mean() == pytest.approx(
+        simulation.truth[:37].std(axis=1).mean(), rel=0.3
+    )
+    with pytest.warns(rn.RefnoiseWarning, match="11 references and only 7 windows"):
+        paper = rn.FDAF(select="all").fit_transform(simulation.raw).get_data("mag")
+    assert paper.std(axis=1).mean() > 0.5 * cleaned.std(axis=1).mean()
+
+
+def test_doing_nothing_is_said(mixture):
+    raw, truth, _ = mixture()
+    raw[:5, :] = truth
+    with pytest.warns(rn.RefnoiseWarning, match="explain nothing"):
+        rn.FDAF(ref_picks="misc", select="stationary").fit(raw)
+
+
+@pytest.mark.parametrize(
+    "params, message",
+    [
+        ({"window": 0}, "window must be"),
+        ({"window": "long"}, "window must be"),
+        ({"window": 20}, "too short for a window of 20 s"),
+        ({"window": 1e12}, "too short"),
+        ({"select": "some"}, "select must be one of"),
+        ({"block": 1, "window": 1}, "four windows"),
+    ],
+)
+def test_absurd_parameters(mixture, params, message):
+    with pytest.raises(ValueError, match=message):
+        rn.FDAF(ref_picks="misc", **params).fit(mixture()[0])
