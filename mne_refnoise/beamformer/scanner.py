@@ -22,7 +22,7 @@ from .spectrum import Spectrum
 # Takes a block's lead fields and axes, and returns one row per source.
 BlockFunction: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_BLOCK_VALUES = 2**17  # sources times channels; a block then stays in the cache
+_BLOCK_VALUES = 2**18  # sources times channels; a block then stays in the cache
 _LONG_SCAN = 2e7  # sources times channels from which a progress bar is worth it
 
 
