@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import asdict
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -12,27 +13,28 @@ import numpy as np
 
 from ..core import spans
 from ..core.channels import Picks
-from ..core.figures import finish, plain, subplots
+from ..core.figures import finish
 from ..core.messages import Verbose, counted, listed, warn
-from ..core.recording import Inst, Recording
-from ..core.spans import Span
+from ..core.recording import Inst, Recording, as_slice
 from ..core.streaming import Blocks
 from ..core.transformer import Transformer
+from .blink_plot import plot_blink_filter
 from .electrodes import eeg_names
 from .eye_events import event_spans
 from .eye_filter import EyeFilter, Stretch
 from .eye_learning import learn_filter
 from .eye_places import could_be_ocular
 from .eye_sources import EyeSources, find_sources
+from .octaves import Cosines
 from .slow_view import SlowView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LOWEST_RATE = 40.0
-# The fit learns from at most this many slow samples, and this many values in all.
-_TRAINING_SAMPLES, _TRAINING_VALUES = 2**16, 2**22
 _EXAMPLE_SECONDS = 10.0
+# A pulse under this share of a full blink is cleaned, but not reported as one.
+_LEAST_BLINK = 0.25
 
 
 class BlinkFilter(Transformer):
@@ -98,7 +100,7 @@ class BlinkFilter(Transformer):
             )
         names, usable = recording.usable(eeg_names(recording.info, self.picks))
         view = SlowView(recording, names)
-        pieces = [view.read(*span) for span in _training_spans(view, usable)]
+        pieces = [view.read(*span) for span in view.training_spans(usable)]
         sizes = np.max([np.ptp(piece, axis=1) for piece in pieces], axis=0)
         levels = np.max([np.abs(piece[:, 0]) for piece in pieces], axis=0)
         is_live = sizes > 1e-12 * levels
@@ -110,11 +112,13 @@ class BlinkFilter(Transformer):
             warn(f"Leaving out {listed(np.array(names)[~is_live])}: flat.")
         self.ch_names_ = np.array(names)[is_live].tolist()
         scale = float(np.median(sizes[is_live]))
-        pieces = [(p[is_live] - p[is_live, :1]) / scale for p in pieces]
+        live = as_slice(np.flatnonzero(is_live))
+        pieces = [piece[live] for piece in pieces]
+        spectra = [Cosines.of_eeg(piece, view.sfreq) for piece in pieces]
+        for spectrum in spectra:
+            spectrum.values[:] /= scale
 
-        sources = find_sources(
-            pieces, view.sfreq, partial(could_be_ocular, self.ch_names_)
-        )
+        sources = find_sources(spectra, partial(could_be_ocular, self.ch_names_))
         self.state_: dict[str, Any] = {}
         self.kinds_: list[str] = []
         self.patterns_ = np.empty((len(self.ch_names_), 0))
@@ -128,7 +132,7 @@ class BlinkFilter(Transformer):
             self.state_ = {
                 "scale": scale,
                 "sources": asdict(sources),
-                "filter": asdict(learn_filter(pieces, view.sfreq, sources)),
+                "filter": asdict(learn_filter(spectra, sources)),
             }
             self.patterns_ = sources.patterns
             n_companions = self.patterns_.shape[1] - len(sources.kinds)
@@ -150,13 +154,15 @@ class BlinkFilter(Transformer):
             warn(f"Leaving {listed(names[~is_good])} unchanged: marked as bad.")
             sources = EyeSources(**self.state_["sources"])
             mixing = sources.from_some_channels(is_good)
-        return SlowView(recording, names[is_good]), mixing / self.state_["scale"]
+        return SlowView(recording, names[is_good].tolist()), mixing / self.state_[
+            "scale"
+        ]
 
-    def _waveforms(self, data: np.ndarray, sfreq: float) -> np.ndarray:
+    def _waveforms(self, data: Cosines, sfreq: float) -> np.ndarray:
         """Return the sources in the recording's unit, from data in the model's."""
-        stretch = Stretch.of(data, sfreq, EyeSources(**self.state_["sources"]))
-        waves = EyeFilter(**self.state_["filter"]).waveforms(stretch, sfreq)
-        return waves * self.state_["scale"]
+        stretch = Stretch(data, EyeSources(**self.state_["sources"]))
+        waves = EyeFilter(**self.state_["filter"]).waveforms(stretch)
+        return waves.sampled(round(data.seconds * sfreq)) * self.state_["scale"]
 
     def _clean(self, recording: Recording) -> Blocks:
         rows = recording.rows(self.ch_names_)
@@ -171,11 +177,13 @@ class BlinkFilter(Transformer):
                 n_skipped += spans.total([window.core])
                 yield from recording.chunks(rows, [window.core])
                 continue
-            waves = self._waveforms(mixing @ view.read(*window.context), view.sfreq)
+            data = Cosines.of_eeg(view.read(*window.context), view.sfreq)
+            waves = self._waveforms(data.mixed(mixing), view.sfreq)
             waves = view.at_full_rate(waves, window, window.context[0])
             for start, block in recording.chunks(rows, [window.core]):
                 first = start - window.core[0]
-                yield start, block - patterns @ waves[:, first : first + block.shape[1]]
+                eyes = patterns @ waves[:, first : first + block.shape[1]]
+                yield start, np.subtract(block, eyes, out=eyes)
         if n_skipped > 0.1 * recording.n_times:
             warn(
                 f"{n_skipped / recording.n_times:.0%} of the samples were left "
@@ -215,36 +223,52 @@ class BlinkFilter(Transformer):
         """Return the first sample, the length and the kind of each event."""
         sources = EyeSources(**self.state_["sources"])
         view, mixing = self._view(recording)
-        events = []
+        # Only the few spatial filters that find events need to be transformed.
+        watched = np.vstack([sources.detectors, sources.monitors])
+        rows = np.eye(len(watched))
+        sources.detectors, sources.monitors = np.split(rows, [len(sources.kinds)])
+        events, heights = [], []
         for core, context in view.windows():
             if context is None or not spans.clipped(recording.good, *core):
                 continue
-            data = mixing @ view.read(*context)
-            _, presence = sources.sketch(
-                data, view.sfreq, sources.unrest(data, view.sfreq)
-            )
-            for kind, row in zip(sources.kinds, presence, strict=True):
+            data = Cosines.of_eeg(watched @ mixing @ view.read(*context), view.sfreq)
+            outlines, presence = sources.sketch(data, sources.unrest(data))
+            step = data.seconds * recording.sfreq / presence.shape[1]
+            for kind, outline, row in zip(
+                sources.kinds, outlines, presence, strict=True
+            ):
                 for first, last in event_spans(row):
-                    start = context[0] + first * view.factor
-                    stop = min(context[0] + last * view.factor, context[1])
+                    start = context[0] + round(first * step)
+                    stop = min(context[0] + round(last * step), context[1])
                     if core[0] <= start < core[1]:
                         events.append((start, stop - start, kind))
-        return events
+                        is_blink = kind == "blink"
+                        heights.append(
+                            outline[first:last].max() if is_blink else np.inf
+                        )
+        blinks = [height for height in heights if height < np.inf]
+        least = _LEAST_BLINK * np.quantile(blinks, 0.8) if blinks else 0
+        return list(compress(events, np.array(heights) >= least))
 
     def _example(
         self, pieces: list[np.ndarray], sfreq: float, scale: float
     ) -> dict[str, Any]:
         """Keep a few seconds of the most affected channel, for `plot`."""
-        row = int(np.abs(self.patterns_).sum(axis=1).argmax())
-        piece = max(pieces, key=lambda part: np.ptp(part[row]))
+        row, detector = 0, np.eye(len(self.ch_names_))[0]
+        if self.kinds_:
+            row = int(np.abs(self.patterns_[:, 0]).argmax())
+            detector = self.state_["sources"]["detectors"][0]
+        piece = max(pieces, key=lambda part: np.ptp(detector @ part))
+        lag, wave = round(0.15 * sfreq), detector @ piece
+        peak = lag + int((wave[lag:] - wave[:-lag]).argmax())
         size = round(_EXAMPLE_SECONDS * sfreq)
-        peak = int(np.abs(piece[row] - np.median(piece[row])).argmax())
         first = max(min(peak - size // 2, piece.shape[1] - size), 0)
         lead_in = min(first, size // 2)
         piece = piece[:, first - lead_in : first + size + size // 2]
-        before = after = piece[row] * scale
+        before = after = piece[row]
         if self.kinds_:
-            after = before - self.patterns_[row] @ self._waveforms(piece, sfreq)
+            waves = self._waveforms(Cosines.of_eeg(piece / scale, sfreq), sfreq)
+            after = before - self.patterns_[row] @ waves[:, : len(before)]
         traces = np.array([before, after])[:, lead_in : lead_in + size]
         traces -= np.median(traces[1])
         return {"channel": self.ch_names_[row], "sfreq": sfreq, "traces": traces}
@@ -282,69 +306,4 @@ class BlinkFilter(Transformer):
             The figure.
         """
         self._check_fitted()
-        heights = [3, 2.5, 1] if self.kinds_ else [3]
-        figure, axes = subplots(
-            len(heights),
-            figsize=(9, 1 + sum(heights)),
-            height_ratios=heights,
-            squeeze=False,
-        )
-        figure.suptitle(f"Blink filter: {self._summary()}")
-        trace_axes, *others = axes[:, 0]
-        before, after = 1e6 * self.example_["traces"]
-        times = np.arange(len(before)) / self.example_["sfreq"]
-        trace_axes.plot(times, before, color="0.6", linewidth=1, label="before")
-        trace_axes.plot(times, after, color="black", linewidth=0.8, label="after")
-        trace_axes.set_xlabel("Time in an excerpt (s)")
-        trace_axes.set_ylabel(f"{plain(self.example_['channel'])} (µV)")
-        trace_axes.legend(loc="upper right")
-        if others:
-            self._plot_patterns(others[0])
-            self._plot_events(others[1])
-        return finish(figure, show)
-
-    def _plot_patterns(self, axes: Any) -> None:
-        order = np.argsort(-np.abs(self.patterns_[:, 0]))
-        for index, kind in enumerate(self.kinds_):
-            style = {"marker": "o", "markersize": 4, "color": f"C{index}"}
-            if kind == "companion":
-                style = {"marker": ".", "color": "0.75", "zorder": 1}
-            label = None if kind in self.kinds_[:index] else kind
-            axes.plot(self.patterns_[order, index], linewidth=1, label=label, **style)
-        ticks = np.arange(0, len(order), -(-len(order) // 40))
-        labels = [plain(self.ch_names_[row]) for row in order[ticks]]
-        axes.set_xticks(ticks, labels, rotation=90, fontsize=8)
-        axes.axhline(0, color="black", linewidth=0.5)
-        axes.set_ylabel("Relative size")
-        axes.legend(loc="upper right", ncols=3)
-
-    def _plot_events(self, axes: Any) -> None:
-        kinds = [kind for kind in self.kinds_ if kind != "companion"]
-        marks = self.annotations_
-        for index, kind in enumerate(kinds):
-            onsets = marks.onset[marks.description == kind]
-            axes.vlines(onsets, index - 0.4, index + 0.4, color=f"C{index}")
-        axes.set_yticks(range(len(kinds)), kinds)
-        axes.set_xlabel("Time in the fitted recording (s)")
-
-
-def _training_spans(view: SlowView, usable: list[Span]) -> list[Span]:
-    """Choose a bounded amount of data, evenly over the recording."""
-    sfreq = view.recording.sfreq
-    usable = [(start, stop) for start, stop in usable if stop - start >= 0.45 * sfreq]
-    if spans.total(usable) < 2 * sfreq:
-        raise ValueError(
-            "The fit needs at least 2 s of good data, in stretches of 0.5 s or more. "
-            "Fit on a longer recording, or before cutting epochs."
-        )
-    budget = view.factor * min(_TRAINING_SAMPLES, _TRAINING_VALUES // len(view.rows))
-    if spans.total(usable) <= budget:
-        return usable
-    pieces = list(spans.chunked(usable, budget // 8))
-    pieces = [(start, stop) for start, stop in pieces if stop - start >= 0.45 * sfreq]
-    count = min(round(len(pieces) * budget / spans.total(pieces)), len(pieces))
-    # Equal steps in time, so that a long piece is as likely as many short ones.
-    ends = np.cumsum([stop - start for start, stop in pieces])
-    chosen = np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
-    result = [pieces[index] for index in np.unique(chosen)]
-    return result[:: -(-spans.total(result) // (budget + budget // 8))]
+        return finish(plot_blink_filter(self, self._summary()), show)

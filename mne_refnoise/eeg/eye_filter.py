@@ -2,54 +2,64 @@
 
 In each octave a spatial filter shows every source with as little EEG as possible.
 The part that follows the outline of the events is predicted, which costs no EEG.
-Of the rest, only what rises above the EEG's own power is taken. Arrays of bands
-have the shape (n_bands, n_sources, n_times).
+Of the rest, only what rises above the EEG's own power is taken.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
-from scipy import fft
 
 from . import octaves
 from .eye_events import ramp
 from .eye_sources import EyeSources
-from .octaves import CENTRES
+from .octaves import CENTRES, Cosines
 
-_MIDDLE = (CENTRES > 1) & (CENTRES < 8)
+# For each band its analytic signals, (n_sources, n_times of that band).
+Bands: TypeAlias = list[np.ndarray]
+
+BANDS = range(len(CENTRES))
 FAST = CENTRES > 4
+SLOW_BANDS = range(np.sum(CENTRES < 1))
 # Away from events, power must be this many times the EEG's to count as ocular.
 FAR_THRESHOLD = 6.0
+_EVENT_BANDS = np.flatnonzero((CENTRES > 1) & (CENTRES < 8))
 # A stretch this short, in seconds, has no octave that could hold a blink's mean.
 _SHORT = 6.0
 
 
-@dataclass
 class Stretch:
     """Continuous data, with all that can be known of them before filtering."""
 
-    coefficients: np.ndarray
-    gains: np.ndarray
-    unrest: np.ndarray
-    outlines: np.ndarray
-    presence: np.ndarray
+    def __init__(self, data: Cosines, sources: EyeSources) -> None:
+        self.data, self.seconds = data, data.seconds
+        self.lengths = [len(gain) for gain in octaves.band_gains(self.seconds)]
+        self.unrest = sources.unrest(data)
+        outlines, self.presence = sources.sketch(data, self.unrest)
+        spectrum = Cosines.of(outlines, self.seconds)
+        self.outlines = [spectrum.analytic(band) for band in BANDS]
+        self.unrests = [octaves.picked(self.unrest, size) for size in self.lengths]
+        # 1 within a few seconds of an event, and 0 through a long rest.
+        busy = Cosines.of(self.presence.max(axis=0), self.seconds)
+        slow = np.clip(100 * busy.blurred(3.0, octaves.length(self.seconds, 8)), 0, 1)
+        self.busy = [octaves.picked(slow, size) for size in self.lengths]
 
-    @classmethod
-    def of(cls, data: np.ndarray, sfreq: float, sources: EyeSources) -> Stretch:
-        """Analyse (n_channels, n_times) of finite data."""
-        data = data - data.mean(axis=1, keepdims=True)
-        gains = octaves.responses(data.shape[1], sfreq)
-        unrest = sources.unrest(data, sfreq)
-        outlines, presence = sources.sketch(data, sfreq, unrest)
-        bands = octaves.split(outlines, gains)
-        return cls(fft.dct(data), gains, unrest, bands, presence)
+    def seen_through(self, filters: np.ndarray) -> Bands:
+        """Return the output of each band's spatial filters."""
+        return [
+            self.data.first(size).mixed(filters[band]).analytic(band)
+            for band, size in enumerate(self.lengths)
+        ]
 
-    def seen_through(self, filters: np.ndarray) -> np.ndarray:
-        """Return the analytic output of each band's spatial filters."""
-        return octaves.analytic((filters @ self.coefficients) * self.gains[:, None])
+    def nearness(self, events: np.ndarray) -> list[np.ndarray]:
+        """Widen the events as each band does."""
+        spectrum = Cosines.of(events, self.seconds)
+        return [
+            np.clip(2 * spectrum.blurred(max(0.25 / centre, 0.05), size), 0, 1)
+            for centre, size in zip(CENTRES, self.lengths, strict=True)
+        ]
 
 
 @dataclass
@@ -82,65 +92,76 @@ class EyeFilter:
     thresholds: np.ndarray
     completions: np.ndarray
 
-    def predicted(self, stretch: Stretch) -> np.ndarray:
-        """Return the part of the sources that follows from the outlines."""
-        n_kinds = self.echoes.shape[1]
-        bands = np.zeros((*self.filters.shape[:2], len(stretch.unrest)), complex)
-        bands[:, :n_kinds] = self.echoes[..., None] * stretch.outlines
-        return bands
+    def rest(self, stretch: Stretch, seen: Bands) -> Bands:
+        """Return what the outlines do not predict, rotated."""
+        result = []
+        for band in BANDS:
+            rest = seen[band].copy()
+            rest[: self.echoes.shape[1]] -= self.predicted(stretch, band)
+            result.append(_mixed(self.rotations[band], rest))
+        return result
 
-    def events(self, stretch: Stretch, seen: np.ndarray) -> np.ndarray:
+    def predicted(self, stretch: Stretch, band: int) -> np.ndarray:
+        """Return the part of the leading sources that follows from the outlines."""
+        return self.echoes[band, :, None] * stretch.outlines[band]
+
+    def events(self, stretch: Stretch, seen: Bands) -> np.ndarray:
         """Return 1 where the eyes move and 0 where they rest, (n_times,)."""
-        n_kinds = self.echoes.shape[1]
-        power = power_of(self.rotations[_MIDDLE, :n_kinds] @ seen[_MIDDLE])
-        excess = np.mean(power / self.resting[_MIDDLE, :n_kinds, None], axis=0)
-        moving = ramp(excess / stretch.unrest, 3, 7)
-        return np.maximum(moving, stretch.presence).max(axis=0)
+        n_kinds, n_times = stretch.presence.shape
+        excess = np.zeros((n_kinds, stretch.lengths[_EVENT_BANDS[-1]]))
+        for band in _EVENT_BANDS:
+            power = power_of(_mixed(self.rotations[band, :n_kinds], seen[band]))
+            power /= self.resting[band, :n_kinds, None] * len(_EVENT_BANDS)
+            excess[:, : power.shape[1]] += Cosines.of(power, stretch.seconds).values
+        excess = Cosines(excess, stretch.seconds).sampled(n_times) / stretch.unrest
+        return np.maximum(ramp(excess, 3, 7), stretch.presence).max(axis=0)
 
     def shrinkage(
-        self, stretch: Stretch, rest: np.ndarray, near: np.ndarray, sfreq: float
+        self, stretch: Stretch, band: int, rest: np.ndarray, near: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the share of `rest` that is ocular, and its power over the EEG's."""
-        power = octaves.smoothed(power_of(rest) / stretch.unrest, sfreq, 0.15 / CENTRES)
-        power /= self.brain[..., None]
-        threshold = FAR_THRESHOLD + (self.thresholds[..., None] - FAR_THRESHOLD) * near
-        share = 1 - threshold / np.maximum(power, threshold)
+        power = power_of(rest) / stretch.unrests[band]
+        power = Cosines.of(power / self.brain[band, :, None], stretch.seconds)
+        ratio = power.blurred(0.15 / CENTRES[band], len(near))
+        nearer = (self.thresholds[band, :, None] - FAR_THRESHOLD) * near
+        threshold = FAR_THRESHOLD + nearer
+        share = 1 - threshold / np.maximum(ratio, threshold)
         # Alpha bursts and slow waves also stand out, but not just when the eyes move.
-        share[FAST] *= near[FAST]
-        share[~FAST] *= np.minimum(3 * near[~FAST], 1)
-        share[:, self.echoes.shape[1] :] *= near
+        share *= near if FAST[band] else np.minimum(3 * near, 1)
+        share[self.echoes.shape[1] :] *= near
 
-        presence = stretch.presence.max(axis=0)[None, None]
-        busy = np.clip(60 * octaves.smoothed(presence, sfreq, np.array([3.0])), 0, 1)
-        restless = (self.resting / self.brain - 1).clip(0)[..., None] * busy
+        restless = (self.resting[band] / self.brain[band] - 1).clip(0)
+        restless = restless[:, None] * stretch.busy[band]
         share = np.maximum(share, restless / (1 + restless))
-        return share, np.maximum(share * power, restless)
+        return share, np.maximum(share * ratio, restless)
 
     def estimate(
-        self, stretch: Stretch, seen: np.ndarray, sfreq: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, stretch: Stretch, rest: Bands, events: np.ndarray
+    ) -> tuple[Cosines, Cosines]:
         """Return the sources, and the slow wave that brings them to zero at rest."""
-        predicted = self.predicted(stretch)
-        rest = self.rotations @ (seen - predicted)
-        events = self.events(stretch, seen)
-        share, _ = self.shrinkage(stretch, rest, nearness(events, sfreq), sfreq)
-        bands = predicted + np.linalg.inv(self.rotations) @ (share * rest)
-        waves = octaves.joined(bands, stretch.gains)
-        return waves, -_level_at_rest(waves, events, sfreq)
+        bands = []
+        for band, near in enumerate(stretch.nearness(events)):
+            share, _ = self.shrinkage(stretch, band, rest[band], near)
+            ocular = _mixed(np.linalg.inv(self.rotations[band]), share * rest[band])
+            ocular[: self.echoes.shape[1]] += self.predicted(stretch, band)
+            bands.append(ocular)
+        waves = octaves.joined(bands, stretch.seconds)
+        return waves, Cosines.of(-_level_at_rest(waves, events), stretch.seconds)
 
-    def waveforms(self, stretch: Stretch, sfreq: float) -> np.ndarray:
-        """Return the activity of each source, (n_sources, n_times)."""
+    def waveforms(self, stretch: Stretch) -> Cosines:
+        """Return the activity of each source."""
         seen = stretch.seen_through(self.filters)
-        waves, missing = self.estimate(stretch, seen, sfreq)
-        covered = stretch.gains**2
-        gain = self.completions.T @ covered
-        is_slowest = octaves.cosine_freqs(waves.shape[1], sfreq) < 1
-        gain += self.completions[:2].mean(axis=0)[:, None] * (
-            is_slowest * (1 - covered.sum(axis=0))
+        waves, missing = self.estimate(
+            stretch, self.rest(stretch, seen), self.events(stretch, seen)
         )
-        if waves.shape[1] < _SHORT * sfreq:
-            gain[:, 0] = 1
-        return waves + fft.idct(fft.dct(missing) * gain)
+        for band in SLOW_BANDS:
+            gain = octaves.band_gains(stretch.seconds)[band]
+            slow = missing.first(len(gain)).values * gain**2
+            waves.values[:, : len(gain)] += self.completions[band, :, None] * slow
+        is_short = stretch.seconds < _SHORT
+        of_mean = 1 if is_short else self.completions[1:3].mean(axis=0)
+        waves.values[:, 0] = of_mean * missing.values[:, 0]
+        return waves
 
 
 def power_of(bands: np.ndarray) -> np.ndarray:
@@ -148,23 +169,17 @@ def power_of(bands: np.ndarray) -> np.ndarray:
     return bands.real**2 + bands.imag**2
 
 
-def nearness(events: np.ndarray, sfreq: float) -> np.ndarray:
-    """Widen the events as each band does, (n_bands, 1, n_times)."""
-    widths = np.maximum(0.25 / CENTRES, 0.05)
-    return np.clip(2 * octaves.smoothed(events[None, None], sfreq, widths), 0, 1)
+def _mixed(matrix: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Multiply by a real matrix, without making it complex first."""
+    return (matrix @ bands.view(float)).view(complex)
 
 
-def _level_at_rest(waves: np.ndarray, events: np.ndarray, sfreq: float) -> np.ndarray:
+def _level_at_rest(waves: Cosines, events: np.ndarray) -> np.ndarray:
     """Follow the waves between events, and bridge the events."""
-    blurred = octaves.smoothed(events[None, None], sfreq, np.array([0.08]))[0]
+    n_times = octaves.length(waves.seconds, 16)
+    blurred = Cosines.of(events, waves.seconds).blurred(0.08, n_times)
     at_rest = np.clip(1 - 5 * blurred, 0, 1)
-    sums = octaves.smoothed(
-        np.vstack([waves * at_rest, at_rest])[None], sfreq, np.array([0.25, 1.5])
-    )
-    sums = sums[0] + 0.03 * sums[1]
-    return sums[:-1] / (sums[-1] + 1e-3)
-
-
-def pooled(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Join the results for several stretches in time."""
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+    weighted = np.vstack([waves.blurred(0.04, n_times) * at_rest, at_rest])
+    spectrum = Cosines.of(weighted, waves.seconds)
+    sums = spectrum.blurred(0.25, n_times) + 0.03 * spectrum.blurred(1.5, n_times)
+    return sums[:-1] / (sums[-1].clip(0) + 1e-3)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from . import eye_events
-from .octaves import band_passed
+from . import eye_events, octaves
+from .eye_events import RATE
+from .octaves import Cosines
 
-_EVENT_BAND = (1.0, 7.0)
+# Patterns are sought in this band and at this rate, in hertz.
+_BAND, _BAND_RATE = (1.0, 7.0), 20.0
 _MAX_DIMENSIONS = 16
 _MAX_CANDIDATES = 5
 _MAX_COMPANIONS = 3
@@ -51,20 +53,21 @@ class EyeSources:
     monitors: np.ndarray
     quiet: np.ndarray
 
-    def unrest(self, data: np.ndarray, sfreq: float) -> np.ndarray:
+    def unrest(self, data: Cosines) -> np.ndarray:
         """Return by what factor the EEG's power is above its usual range, or 1."""
+        n_times = octaves.length(data.seconds, RATE)
         if not len(self.monitors):
-            return np.ones(data.shape[1])
-        return np.maximum(_monitored(self.monitors, data, sfreq) / 2, 1)
+            return np.ones(n_times)
+        return octaves.picked(_monitored(self.monitors, data) / 2, n_times).clip(1)
 
     def sketch(
-        self, data: np.ndarray, sfreq: float, unrest: np.ndarray
+        self, data: Cosines, unrest: np.ndarray | float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return each leading source's outline and presence, (n_kinds, n_times)."""
         sketches = [
-            eye_events.sketch(kind, wave, sfreq, spread * np.sqrt(unrest))
+            eye_events.sketch(kind, wave, spread * np.sqrt(unrest))
             for kind, wave, spread in zip(
-                self.kinds, self.detectors @ data, self.spreads, strict=True
+                self.kinds, _waves(self.detectors, data), self.spreads, strict=True
             )
         ]
         outlines, presence = np.array(sketches).swapaxes(0, 1)
@@ -78,10 +81,25 @@ class EyeSources:
         return np.linalg.solve(cov[known][:, known], cov[known]).T
 
 
-def _monitored(monitors: np.ndarray, data: np.ndarray, sfreq: float) -> np.ndarray:
-    power = np.mean(band_passed(monitors @ data, sfreq, 0.7, 5) ** 2, axis=0)
-    power = ndimage.uniform_filter1d(power, round(0.3 * sfreq) | 1)
-    return eye_events.running_median(power, sfreq, 3.0)
+def _waves(filters: np.ndarray, data: Cosines) -> np.ndarray:
+    """Return the output of spatial filters, at the rate that events are sought at."""
+    n_times = octaves.length(data.seconds, RATE)
+    return data.first(n_times).mixed(filters).sampled(n_times)
+
+
+def _in_band(pieces: Sequence[Cosines]) -> np.ndarray:
+    return np.hstack(
+        [p.band_passed(*_BAND, octaves.length(p.seconds, _BAND_RATE)) for p in pieces]
+    )
+
+
+def _monitored(monitors: np.ndarray, data: Cosines) -> np.ndarray:
+    """Return the monitors' typical power in the 3 s around each moment."""
+    n_times = octaves.length(data.seconds, _BAND_RATE)
+    waves = data.first(n_times).mixed(monitors).band_passed(0.7, 5, n_times)
+    power = ndimage.uniform_filter1d(np.mean(waves**2, axis=0), 7)
+    width = min(round(3 * _BAND_RATE), n_times - 1) | 1
+    return ndimage.median_filter(power, width, mode="reflect")
 
 
 def regularised(cov: np.ndarray, amount: float) -> np.ndarray:
@@ -96,76 +114,75 @@ def unit_gain_filters(patterns: np.ndarray, cov: np.ndarray) -> np.ndarray:
 
 
 def find_sources(
-    pieces: Sequence[np.ndarray],
-    sfreq: float,
+    pieces: Sequence[Cosines],
     is_plausible: Callable[[np.ndarray], bool] = lambda pattern: True,
 ) -> EyeSources | None:
     """Find the eye sources in stretches of EEG, or return None if there are none.
 
     Parameters
     ----------
-    pieces : list of ndarray, shape (n_channels, n_times)
-        Continuous, finite stretches.
-    sfreq : float
-        The sampling rate in hertz.
+    pieces : list of Cosines
+        Continuous stretches of all channels.
     is_plausible : callable
         Tells whether a scalp pattern could come from the eyes.
     """
-    step = max(int(sfreq / 20), 1)
-
-    def in_band(stretches: Sequence[np.ndarray]) -> np.ndarray:
-        return np.hstack(
-            [band_passed(part, sfreq, *_EVENT_BAND)[:, ::step] for part in stretches]
-        )
-
-    data = in_band(pieces)
+    data = _in_band(pieces)
     total = data @ data.T / data.shape[1]
-    kinds, detectors = _leading_sources(pieces, sfreq, data, total, is_plausible)
+    kinds, detectors = _leading_sources(pieces, data, total, is_plausible)
     if not kinds:
         return None
 
     nothing = np.empty((0, len(data)))
     sources = EyeSources(kinds, total @ detectors.T, detectors, nothing, nothing, total)
-    sources.spreads = _spreads(sources, pieces, sfreq)
+    sources.spreads = _spreads(sources, pieces)
     amount = 1e-4 + 0.1 * len(data) / data.shape[1]
     for _ in range(2):  # better patterns give cleaner events, and those better patterns
-        sketches = [sources.sketch(p, sfreq, np.ones(p.shape[1])) for p in pieces]
-        outlines = in_band([outline for outline, _ in sketches])
-        presence = np.hstack([present.max(axis=0)[::step] for _, present in sketches])
+        outlines, presence = _sketched(sources, pieces)
         if not np.all(np.any(outlines, axis=1)):
             return None
         patterns = data @ np.linalg.pinv(outlines)
-        near = ndimage.maximum_filter1d(presence, round(0.6 * sfreq / step) | 1)
+        near = ndimage.maximum_filter1d(presence, round(0.6 * _BAND_RATE) | 1)
         quiet = _covariance(data - patterns @ outlines, 1.05 - near)
         sources.quiet = quiet = regularised(quiet, amount)
         patterns /= np.abs(patterns).max(axis=0)
         sources.detectors = unit_gain_filters(patterns, quiet)
-        sources.spreads = _spreads(sources, pieces, sfreq)
+        sources.spreads = _spreads(sources, pieces)
 
     active = _covariance(data, presence)
-    companions = _companions(patterns, quiet, active, presence.sum() * step / sfreq)
+    companions = _companions(patterns, quiet, active, presence.sum() / _BAND_RATE)
     sources.patterns = np.hstack([patterns, companions])
-    sources.monitors = _monitors(sources.patterns, quiet, pieces, sfreq)
+    sources.monitors = _monitors(sources.patterns, quiet, pieces)
     return sources
+
+
+def _sketched(
+    sources: EyeSources, pieces: Sequence[Cosines]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the outlines and the presence of any event, as `_in_band` samples."""
+    outlines, presence = [], []
+    for piece in pieces:
+        outline, present = sources.sketch(piece)
+        outlines.append(Cosines.of(outline, piece.seconds))
+        n_times = octaves.length(piece.seconds, _BAND_RATE)
+        presence.append(octaves.picked(present.max(axis=0), n_times))
+    return _in_band(outlines), np.hstack(presence)
 
 
 def _covariance(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (data * weights) @ data.T / weights.sum()
 
 
-def _spreads(
-    sources: EyeSources, pieces: Sequence[np.ndarray], sfreq: float
-) -> np.ndarray:
-    contrasts = [
-        np.hstack([eye_events.contrast(kind, detector @ p, sfreq) for p in pieces])
-        for kind, detector in zip(sources.kinds, sources.detectors, strict=True)
-    ]
-    return eye_events.spread_of(np.array(contrasts))
+def _spreads(sources: EyeSources, pieces: Sequence[Cosines]) -> np.ndarray:
+    spreads = []
+    for kind, detector in zip(sources.kinds, sources.detectors, strict=True):
+        waves = [_waves(detector, piece) for piece in pieces]
+        pooled = np.hstack([eye_events.contrast(kind, wave) for wave in waves])
+        spreads.append(eye_events.background(kind, waves, pooled))
+    return np.array(spreads)
 
 
 def _leading_sources(
-    pieces: Sequence[np.ndarray],
-    sfreq: float,
+    pieces: Sequence[Cosines],
     data: np.ndarray,
     total: np.ndarray,
     is_plausible: Callable[[np.ndarray], bool],
@@ -176,7 +193,7 @@ def _leading_sources(
     candidates = [(row, 1.0) for row in _independent_components(data, total)]
     candidates += [(axes[:, -1] / np.sqrt(powers[-1]), 0.6)] * (len(total) > 1)
     background = eye_events.spread_of(data) + 1e-12 * np.sqrt(powers[-1])
-    seconds = sum(piece.shape[1] for piece in pieces) / sfreq
+    seconds = sum(piece.seconds for piece in pieces)
     found: dict[str, np.ndarray] = {}
     best = {"blink": 0.0, "saccade": 0.0}
     for detector, preference in candidates:
@@ -185,14 +202,23 @@ def _leading_sources(
         peak = np.abs(detector @ data).max()
         if peak * visibility < _LEAST_BLINK / 2 or not is_plausible(pattern):
             continue
-        waves = [detector @ piece for piece in pieces]
-        kind, sizes = "blink", eye_events.blink_sizes(waves, sfreq)
+        if (
+            preference < 1
+            and best["blink"]
+            and abs(detector @ total @ found["blink"]) > 0.98
+        ):
+            continue  # ICA has found the same
+        waves = [_waves(detector, piece) for piece in pieces]
+        kind, sizes = "blink", eye_events.blink_sizes(waves)
         if sizes.size:
             is_seen = np.abs(np.median(sizes)) * visibility > _LEAST_BLINK
+            # Blinks that follow each other closely are their own background.
+            fills_channel = np.any(pattern**2 > 0.6 * np.diag(total))
+            is_seen |= fills_channel and len(sizes) > 0.5 * seconds
         else:
-            kind, sizes = "saccade", eye_events.saccade_sizes(waves, sfreq)
+            kind, sizes = "saccade", eye_events.saccade_sizes(waves)
             evidence = np.clip((sizes * visibility - _LEAST_STEP) / 2, 0, 2).sum()
-            is_seen = evidence > 4 + seconds / 40
+            is_seen = evidence > 4 + seconds / 15
         if is_seen:
             # By the median, so that a few huge movement artefacts do not win.
             energy = len(sizes) * np.median(sizes) ** 2 * (pattern @ pattern)
@@ -213,16 +239,17 @@ def _independent_components(data: np.ndarray, total: np.ndarray) -> np.ndarray:
     n_kept = min(np.sum(powers > 1e-8 * powers[-1]), _MAX_DIMENSIONS, n_supported)
     whitener = (axes[:, ::-1][:, :n_kept] / np.sqrt(powers[::-1][:n_kept])).T
     white = whitener @ data
+    some = white[:, :: white.shape[1] // 1500 + 1].copy()  # enough for a start
     rotation = np.eye(n_kept)
-    for _ in range(30 * (n_kept > 1)):
-        squashed = np.tanh(rotation @ white)
+    for _ in range(15 * (n_kept > 1)):
+        squashed = np.tanh(rotation @ some)
         slopes = 1 - np.mean(squashed**2, axis=1, keepdims=True)
         left, _, right = np.linalg.svd(
-            squashed @ white.T / white.shape[1] - slopes * rotation
+            squashed @ some.T / some.shape[1] - slopes * rotation
         )
         rotation = left @ right
     sizes = np.abs(total @ (rotation @ whitener).T).max(axis=0)
-    peaks = np.quantile(np.abs(rotation @ white), 0.999, axis=1)
+    peaks = eye_events.quantile(np.abs(rotation @ white), 0.999)
     largest = rotation[np.argsort(-peaks * sizes)[:_MAX_CANDIDATES]]
     return _settled(largest, white) @ whitener
 
@@ -230,11 +257,17 @@ def _independent_components(data: np.ndarray, total: np.ndarray) -> np.ndarray:
 def _settled(rotation: np.ndarray, white: np.ndarray) -> np.ndarray:
     """Let each row converge in turn: Gaussian components keep the others jittering."""
     for index, row in enumerate(rotation):
-        for _ in range(60 * (len(white) > 1)):
+        for _ in range(40 * (len(white) > 1)):
             squashed = np.tanh(row @ white)
-            new = white @ squashed / len(squashed) - (1 - np.mean(squashed**2)) * row
+            new = (
+                white @ squashed / len(squashed)
+                - (1 - squashed @ squashed / len(squashed)) * row
+            )
             new -= rotation[:index].T @ (rotation[:index] @ new)
-            row[:] = new / np.linalg.norm(new)
+            new *= np.copysign(1 / np.linalg.norm(new), new @ row)
+            change, row[:] = np.abs(new - row).max(), new
+            if change < 1e-6:
+                break
     return rotation
 
 
@@ -254,7 +287,7 @@ def _companions(
 
 
 def _monitors(
-    patterns: np.ndarray, quiet: np.ndarray, pieces: Sequence[np.ndarray], sfreq: float
+    patterns: np.ndarray, quiet: np.ndarray, pieces: Sequence[Cosines]
 ) -> np.ndarray:
     """Return filters for the strongest EEG outside the eye patterns."""
     others = linalg.null_space(patterns.T)
@@ -262,7 +295,7 @@ def _monitors(
     monitors = (others @ axes / powers**0.25).T[::-1][:_MAX_MONITORS]
     if not len(monitors):
         return monitors
-    usual = np.median(np.hstack([_monitored(monitors, p, sfreq) for p in pieces]))
+    usual = np.median(np.hstack([_monitored(monitors, p) for p in pieces]))
     # Copied channels leave only rounding errors to watch.
     if usual < 1e-8 * np.trace(monitors @ quiet @ monitors.T):
         return monitors[:0]

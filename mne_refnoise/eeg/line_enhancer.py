@@ -14,14 +14,14 @@ from ..core.checks import check_memory, check_number, check_option
 from ..core.figures import finish, plain, subplots
 from ..core.messages import Verbose, counted, listed, warn
 from ..core.recording import Recording
-from ..core.spans import Span
 from ..core.streaming import Blocks
 from ..core.transformer import Transformer
 from .electrodes import eeg_names
 from .eye_places import could_be_ocular, near_eyes
 from .line_online import OnlineEnhancer
-from .line_prediction import ALGORITHMS, LinePredictor, Settings, tap_power
+from .line_prediction import ALGORITHMS, LinePredictor, Settings
 from .line_tally import Tally, looks_ocular
+from .line_training import channel_powers, training_spans
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 # Defaults in seconds and hertz, so that they hold at any sampling rate.
 _DELAY, _SPAN, _TAP_RATE = 0.6, 4.0, 20.0
 _STEP_PER_SECOND = {"lms": 0.35, "nlms": 0.35, "rls": 0.01}
-# A short recording with a rhythm is gone through again, up to this many seconds.
-_TRAINING_SECONDS = 180.0
+# Weak harmonics settle slowly, so the fit goes over a short recording several times.
+_SETTLING_SECONDS = {"lms": 500.0, "nlms": 500.0, "rls": 200.0}
 _LEAST_SHARE = 0.2
 _MAX_RLS_TAPS = 1024
 
@@ -174,7 +174,7 @@ class AdaptiveLineEnhancer(Transformer):
         names, usable = recording.usable(eeg_names(recording.info, self.picks))
         longest = max(stop - start for start, stop in usable)
         settings = self._settings(recording.sfreq, longest, len(names))
-        powers = _powers(recording, names, usable, settings)
+        powers = channel_powers(recording, names, usable, settings)
         if not powers.any():
             raise ValueError(
                 f"All channels are flat ({listed(names)}). Choose others with picks."
@@ -191,7 +191,7 @@ class AdaptiveLineEnhancer(Transformer):
         powers = self.powers_[[self.ch_names_.index(name) for name in adapting]]
         zeros = np.zeros((len(rows), settings.n_taps))
         predictor = LinePredictor(settings, zeros, powers, None)
-        usable = [(a, b) for a, b in usable if b - a > settings.reach]
+        usable = training_spans(usable, settings)
 
         def adapt() -> Tally:
             tally = Tally(recording.sfreq, spans.total(usable))
@@ -203,9 +203,10 @@ class AdaptiveLineEnhancer(Transformer):
 
         tally = adapt()
         # Without a rhythm, more rounds would only learn this EEG by heart.
-        if tally.removed > _LEAST_SHARE and self.algorithm != "rls":
-            n_rounds = int(_TRAINING_SECONDS * recording.sfreq / spans.total(usable))
-            for _ in range(min(n_rounds, 12) - 1):
+        if tally.removed > _LEAST_SHARE and self.n_taps is None:
+            seconds = spans.total(usable) / recording.sfreq
+            n_rounds = int(_SETTLING_SECONDS[self.algorithm] / seconds)
+            for _ in range(min(n_rounds, 40) - 1):
                 tally = adapt()
         self.weights_ = predictor.weights
         self.removed_, self.spectra_ = tally.removed, tally.spectra()
@@ -216,7 +217,7 @@ class AdaptiveLineEnhancer(Transformer):
             is_near = near_eyes(self.ch_names_)
             sizes = self.powers_ * (is_near if is_near.any() else 1)
             return self.ch_names_[sizes.argmax()]
-        chosen = picked_names(info, self.lead, "lead")
+        chosen = picked_names(info, np.array([self.lead], dtype=object), "lead")
         if len(chosen) != 1 or chosen[0] not in self.ch_names_:
             raise ValueError(
                 "lead must be one of the good, picked channels "
@@ -313,7 +314,7 @@ class AdaptiveLineEnhancer(Transformer):
         self._check_fitted()
         figure, (top, bottom) = subplots(2, figsize=(8, 6))
         figure.suptitle(plain(f"Line enhancer: {self._summary()}"))
-        freqs, before, after, _ = self.spectra_[:, 1:]
+        freqs, before, after = self.spectra_[:, 1:]
         shown = freqs <= 30
         for power, color, label in (before, "0.6", "before"), (after, "black", "after"):
             top.semilogy(freqs[shown], 1e12 * power[shown], color=color, label=label)
@@ -325,22 +326,3 @@ class AdaptiveLineEnhancer(Transformer):
         bottom.set(xlabel="Age of the tap (s)", ylabel="Weight")
         bottom.set_xlim(left=0)
         return finish(figure, show)
-
-
-def _powers(
-    recording: Recording, names: list[str], usable: list[Span], settings: Settings
-) -> np.ndarray:
-    """Return each channel's power at the taps; exactly 0 for a flat channel."""
-    rows = recording.rows(names)
-    size = min(round(10 * recording.sfreq), 4 * recording.chunk_size)
-
-    def mean_over(pieces: list[Span]) -> np.ndarray:
-        total = np.zeros(len(rows))
-        for start, stop in pieces:
-            block = recording.read(rows, start, stop)
-            is_live = np.any(block != block[:, :1], axis=1)
-            total += is_live * tap_power(block, settings) * (stop - start)
-        return total / spans.total(pieces)
-
-    powers = mean_over(spans.spread(usable, size, 8))
-    return powers if powers.all() else mean_over(list(spans.chunked(usable, size)))

@@ -61,6 +61,25 @@ def fill_line(
         state[0], state[1] = count, offset
 
 
+@compiled(error_model="numpy", inline="always")
+def _follow(
+    sample: float,
+    prediction: float,
+    count: float,
+    baseline: float,
+    peak: float,
+    leak: float,
+) -> tuple[float, float, float, float]:
+    """Return the count, the baseline and the peak after a sample, and its error."""
+    count += 1
+    if count == 1 and leak > 0:
+        baseline = sample
+    target = sample - baseline
+    error = target - prediction
+    baseline += error * (1 / count if 0 < count * leak < 1 else leak)
+    return count, baseline, max(peak, abs(target)), error
+
+
 @compiled(**_FAST)
 def _rls_update(
     weights: np.ndarray,
@@ -164,13 +183,9 @@ def predict(
         predictions[lead, time] = prediction
 
         if np.isfinite(wanted[time]):
-            count += 1
-            if count == 1 and leak > 0:
-                baseline = wanted[time]
-            target = wanted[time] - baseline
-            peak = max(peak, abs(target))
-            error = target - prediction
-            baseline += error * (1 / count if 0 < count * leak < 1 else leak)
+            count, baseline, peak, error = _follow(
+                wanted[time], prediction, count, baseline, peak, leak
+            )
             if count > warm_up and algorithm == 2:
                 taps = line[lead, phase, slot : slot + len(weights)]
                 _rls_update(weights, taps, error, inverse, step, guard, gain)
@@ -184,4 +199,53 @@ def predict(
         if phase == spacing:
             slot, phase = slot + 1, 0
     state[0], state[1], state[2] = count, baseline, peak
+    return len(wanted)
+
+
+@compiled(**_FAST)
+def predict_alone(
+    line: np.ndarray,
+    first: int,
+    wanted: np.ndarray,
+    weights: np.ndarray,
+    state: np.ndarray,
+    is_normalised: bool,
+    step: float,
+    guard: float,
+    leak: float,
+    warm_up: int,
+    predictions: np.ndarray,
+) -> int:
+    """Do as `predict` for one channel, consecutive taps and LMS or NLMS, but faster.
+
+    The weights lag two updates behind, whose sizes are the last two values of
+    `state`. The newest update enters each prediction as a correction, so the long
+    sums of one sample need not wait for the error of the last.
+    """
+    n_taps = np.uint64(len(weights))
+    count, baseline, peak = state[0], state[1], state[2]
+    older, newer = state[3], state[4]
+    for time in range(len(wanted)):
+        now = np.uint64(first + time)
+        last, before = np.uint64(first + time - 1), np.uint64(first + time - 2)
+        prediction = energy = overlap = 0.0
+        for k in range(n_taps):
+            tap, weight = line[now + k], weights[k] + older * line[before + k]
+            weights[k] = weight
+            prediction += weight * tap
+            energy += tap * tap
+            overlap += tap * line[last + k]
+        prediction += newer * overlap
+        predictions[time] = prediction
+        older, newer = newer, 0.0
+        if np.isfinite(wanted[time]):
+            count, baseline, peak, error = _follow(
+                wanted[time], prediction, count, baseline, peak, leak
+            )
+            if count > warm_up:
+                newer = error * (step / (guard + energy) if is_normalised else step)
+        if not abs(prediction) <= _RUNAWAY * peak:
+            return time
+    state[0], state[1], state[2] = count, baseline, peak
+    state[3], state[4] = older, newer
     return len(wanted)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -50,7 +51,7 @@ class Settings:
     @property
     def leak(self) -> float:
         """The share of each sample that goes into the offset."""
-        return -np.expm1(-2 * np.pi * self.highpass / self.sfreq)
+        return -math.expm1(-2 * math.pi * self.highpass / self.sfreq)
 
     def sections(self) -> np.ndarray:
         """Return the filter before the taps, as second-order sections."""
@@ -75,26 +76,26 @@ class DelayLine:
     def __init__(self, settings: Settings, n_channels: int) -> None:
         self._leak, self._sections = settings.leak, settings.sections()
         self._spacing = settings.spacing
-        self._n_past = -(-settings.reach // settings.spacing)
+        self._n_past = settings.reach // settings.spacing + 2
         n_slots = self._n_past + _ROOM // settings.spacing + 2
         self.values = np.zeros((n_channels, settings.spacing, n_slots))
         self._states = np.zeros((n_channels, 2 + 2 * len(self._sections)))
-        self._end = self._n_past * settings.spacing
+        self.end = self._n_past * settings.spacing
 
     def push(self, block: np.ndarray) -> int:
         """Append up to `_ROOM` samples, and return the position of the first."""
         from .line_kernels import fill_line
 
-        if self._end + block.shape[1] > self.values[0].size:
-            n_old = self._end // self._spacing - self._n_past
+        if self.end + block.shape[1] > self.values[0].size:
+            n_old = self.end // self._spacing - self._n_past
             kept = self.values[..., n_old : n_old + self._n_past + 1]
             self.values[..., : kept.shape[2]] = kept
-            self._end -= n_old * self._spacing
+            self.end -= n_old * self._spacing
         fill_line(
-            block, self.values, self._end, self._states, self._leak, self._sections
+            block, self.values, self.end, self._states, self._leak, self._sections
         )
-        self._end += block.shape[1]
-        return self._end - block.shape[1]
+        self.end += block.shape[1]
+        return self.end - block.shape[1]
 
 
 def tap_power(data: np.ndarray, settings: Settings) -> np.ndarray:
@@ -141,58 +142,75 @@ class LinePredictor:
         self._steps = np.full(len(self._powers), settings.step)
         if settings.algorithm == "lms":
             self._steps /= settings.n_taps * self._powers
-        self.restart()
+        is_alone = lead is None or self._n_channels == 1
+        self._lags_behind = is_alone and settings.spacing == 1 and not size
+        self._start()
+
+    def _start(self) -> None:
+        self._line = DelayLine(self.settings, self._n_channels)
+        self._states = np.zeros((len(self._powers), 5))
+        self._states[:, 2] = np.sqrt(self._powers)
+
+    def _present_weights(self) -> np.ndarray:
+        weights = self._weights.copy()
+        if self._lags_behind:
+            for age, change in (2, self._states[:, [3]]), (1, self._states[:, [4]]):
+                first = self._line.end - age - self.settings.reach
+                weights += (
+                    change * self._line.values[:, 0, first:][:, : weights.shape[1]]
+                )
+        return weights
 
     @property
     def weights(self) -> np.ndarray:
         """The present weights, newest tap first."""
-        return self._weights[:, ::-1].copy()
+        return self._present_weights()[:, ::-1].copy()
 
     def restart(self) -> None:
         """Forget the past samples, but not the weights."""
-        self._line = DelayLine(self.settings, self._n_channels)
-        self._states = np.zeros((len(self._powers), 3))
-        self._states[:, 2] = np.sqrt(self._powers)
+        self._weights = self._present_weights()
+        self._start()
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         """Return the predictable part of the next (n_channels, n_times) samples."""
-        parts = [
-            self._predict(_plain(block[:, first : first + _ROOM]))
-            for first in range(0, max(block.shape[1], 1), _ROOM)
-        ]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
-
-    def _predict(self, block: np.ndarray) -> np.ndarray:
-        from .line_kernels import predict
-
-        settings = self.settings
-        first = self._line.push(block) - settings.reach
         predictions = np.empty(block.shape)
-        for index in range(len(self._weights)):
-            rows = slice(index, index + 1) if self._lead is None else slice(None)
-            lead = self._lead or 0
-            n_done = predict(
-                self._line.values[rows],
-                first,
-                lead,
-                block[rows][lead],
-                self._weights[index],
-                self._inverses[index],
-                self._states[index],
-                ALGORITHMS.index(settings.algorithm),
-                self._steps[index],
-                self._guards[index],
-                settings.leak,
-                settings.reach,
-                predictions[rows],
-            )
-            if n_done < block.shape[1]:
-                raise ValueError(
-                    f"The {settings.algorithm.upper()} filter diverged at step="
-                    f"{settings.step:g}. Use a smaller step, or algorithm='nlms' with "
-                    "its default step, and mark large artefacts as BAD."
-                )
+        for start in range(0, block.shape[1], _ROOM):
+            part = _plain(block[:, start : start + _ROOM])
+            first = self._line.push(part) - self.settings.reach
+            for index in range(len(self._weights)):
+                n_done = self._adapt(index, part, first, predictions[:, start:])
+                if n_done < part.shape[1]:
+                    raise ValueError(
+                        f"The {self.settings.algorithm.upper()} filter diverged at "
+                        f"step={self.settings.step:g}. Use a smaller step, or NLMS "
+                        "with its default step, and mark large artefacts as BAD."
+                    )
         return predictions
+
+    def _adapt(
+        self, index: int, block: np.ndarray, first: int, predictions: np.ndarray
+    ) -> int:
+        """Run one row of weights over a block, and count the samples done."""
+        from .line_kernels import predict, predict_alone
+
+        settings, line = self.settings, self._line.values
+        weights, state = self._weights[index], self._states[index]
+        rule = self._steps[index], self._guards[index], settings.leak, settings.reach
+        if self._lags_behind:
+            is_normalised = settings.algorithm == "nlms"
+            return predict_alone(
+                line[index, 0], first, block[index], weights, state, is_normalised,
+                *rule, predictions[index],
+            )  # fmt: skip
+        rows = slice(index, index + 1) if self._lead is None else slice(None)
+        lead, algorithm = self._lead or 0, ALGORITHMS.index(settings.algorithm)
+        result = np.empty(block[rows].shape)
+        n_done = predict(
+            line[rows], first, lead, block[rows][lead], weights, self._inverses[index],
+            state, algorithm, *rule, result,
+        )  # fmt: skip
+        predictions[rows, : block.shape[1]] = result
+        return n_done
 
 
 def _plain(block: np.ndarray) -> np.ndarray:

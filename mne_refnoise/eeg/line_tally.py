@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 _FRAME_SECONDS = 4.0
-_N_FRAMES = 16
+_N_FRAMES = 8
 _HIGHEST_OCULAR = 8.0
 
 
@@ -16,7 +16,7 @@ class Tally:
     def __init__(self, sfreq: float, n_times: int) -> None:
         self._sfreq, self._n_times = sfreq, n_times
         self._size = fft.next_fast_len(max(round(_FRAME_SECONDS * sfreq), 8), real=True)
-        self._spectra = np.zeros((3, self._size // 2 + 1))
+        self._spectra = np.zeros((2, self._size // 2 + 1))
         self._n_frames = 0
         self._before = self._change = 0.0
 
@@ -37,7 +37,7 @@ class Tally:
         taper = np.hanning(size)
         frames = (frames - frames.mean(axis=2, keepdims=True)) * taper
         before, removed = fft.rfft(frames, self._size)
-        powers = np.abs([before, before - removed, removed]) ** 2
+        powers = np.abs([before, before - removed]) ** 2
         self._spectra += powers.sum(axis=1) * 2 / (self._sfreq * (taper @ taper))
         self._n_frames += count
 
@@ -47,15 +47,16 @@ class Tally:
         return max(float(self._change / self._before), 0.0) if self._before else 0.0
 
     def spectra(self) -> np.ndarray:
-        """Return four rows: frequency, and power before, after and removed."""
+        """Return three rows: frequency, and power before and after."""
         freqs = fft.rfftfreq(self._size, 1 / self._sfreq)
         return np.vstack([freqs, self._spectra / max(self._n_frames, 1)])
 
 
 def looks_ocular(spectra: np.ndarray) -> bool:
     """Tell whether what was removed is slow, and fast activity was left."""
-    freqs, before, _, removed = spectra
+    freqs, before, after = spectra
     is_fast = freqs > _HIGHEST_OCULAR
+    lost = before - after
     return bool(
-        removed[is_fast].sum() <= 0.3 * min(removed.sum(), before[is_fast].sum())
+        lost[is_fast].sum() <= 0.3 * min(abs(lost.sum()), before[is_fast].sum())
     )

@@ -1,72 +1,141 @@
 """Smooth filters and octave bands, on the cosine transform of a stretch of data.
 
-The cosine transform mirrors a stretch at its ends, so no filter needs padding and
-an offset falls into one coefficient.
+The cosine transform mirrors a stretch at its ends, so an offset falls into one
+coefficient. Keeping only the first coefficients resamples it, so each band is
+handled at no more samples than it needs.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
 # The bands lie between these, in hertz. Nothing outside them is ever changed.
-EDGES = 2.0 ** np.arange(-4, 6)
-CENTRES = np.sqrt(EDGES[:-1] * EDGES[1:])
-_ORDER = 4
+EDGES = np.r_[2.0**-7, 2.0 ** np.arange(-4, 6)]
+CENTRES = EDGES[1:] / np.sqrt(2)
+_HIGHEST = 40.0
 
 
-def cosine_freqs(n_times: int, sfreq: float) -> np.ndarray:
-    """Return the frequency of each cosine coefficient."""
-    return np.arange(n_times) * (sfreq / (2 * n_times))
+def _below(freqs: np.ndarray, edge: float, order: int = 4) -> np.ndarray:
+    return np.exp2(-np.minimum((freqs / edge) ** order, 200))
 
 
-def _below(freqs: np.ndarray, edge: np.ndarray | float) -> np.ndarray:
-    return np.exp2(-np.minimum((freqs / edge) ** _ORDER, 200))
+def _freqs(n_times: int, seconds: float) -> np.ndarray:
+    return np.arange(n_times) / (2 * seconds)
+
+
+def length(seconds: float, rate: float) -> int:
+    """Return a number of samples that gives about this rate and transforms fast."""
+    n_times = max(round(seconds * rate), 4)
+    return n_times if n_times < 512 else fft.next_fast_len(n_times, real=True)
+
+
+@lru_cache(maxsize=4)
+def band_gains(seconds: float) -> tuple[np.ndarray, ...]:
+    """Return each band's gain at the coefficients it needs. The squares add to one."""
+    gains = []
+    for low, high in zip(EDGES[:-1], EDGES[1:], strict=True):
+        freqs = _freqs(length(seconds, min(3.5 * high, 2 * _HIGHEST)), seconds)
+        order = 12 if high == EDGES[-1] else 4  # steeper, to keep the mains out
+        gains.append(np.sqrt((_below(freqs, high, order) - _below(freqs, low)).clip(0)))
+    return tuple(gains)
+
+
+@dataclass(frozen=True)
+class Cosines:
+    """Some channels as their cosine coefficients, (..., n_coefficients)."""
+
+    values: np.ndarray
+    seconds: float
+
+    @classmethod
+    def of(cls, data: np.ndarray, seconds: float) -> Cosines:
+        """Transform samples that last so long."""
+        return cls(fft.dct(data, norm="forward"), seconds)
+
+    @classmethod
+    def of_eeg(cls, data: np.ndarray, sfreq: float) -> Cosines:
+        """Transform (n_channels, n_times), keeping what the bands cover.
+
+        A long stretch is first mirrored on to a length that transforms fast.
+        """
+        n_added = max(length(data.shape[1], 1) - data.shape[1], 0)
+        padded = np.pad(data, [(0, 0), (0, n_added)], mode="symmetric")
+        values = fft.dct(padded, norm="forward", overwrite_x=True)
+        values[:, 0] = 0
+        seconds = padded.shape[1] / sfreq
+        return cls(values[:, : length(seconds, 2 * _HIGHEST)], seconds)
+
+    def first(self, count: int) -> Cosines:
+        """Return the slowest coefficients, with zeros where there are too few."""
+        if count <= self.values.shape[-1]:
+            return Cosines(self.values[..., :count], self.seconds)
+        values = np.zeros((*self.values.shape[:-1], count))
+        values[..., : self.values.shape[-1]] = self.values
+        return Cosines(values, self.seconds)
+
+    def mixed(self, matrix: np.ndarray) -> Cosines:
+        """Return combinations of the channels."""
+        return Cosines(matrix @ self.values, self.seconds)
+
+    def sampled(self, n_times: int) -> np.ndarray:
+        """Return the signals at so many evenly spaced times."""
+        return fft.idct(self.values, n=n_times, norm="forward")
+
+    def filtered(self, gain: np.ndarray) -> np.ndarray:
+        """Return the signals through a filter, at as many times as it has gains."""
+        values = self.first(len(gain)).values * gain
+        return fft.idct(values, norm="forward", overwrite_x=True)
+
+    def band_passed(self, low: float, high: float, n_times: int) -> np.ndarray:
+        """Filter without delay and with little ringing; a `low` of 0 is a low-pass."""
+        return self.filtered(_band_pass(low, high, n_times, self.seconds))
+
+    def blurred(self, width: float, n_times: int) -> np.ndarray:
+        """Smooth with a Gaussian whose SD is `width` seconds."""
+        return self.filtered(_gaussian(width, n_times, self.seconds))
+
+    def analytic(self, band: int) -> np.ndarray:
+        """Return one band plus i times its Hilbert transform."""
+        gain = band_gains(self.seconds)[band]
+        values = self.first(len(gain)).values * gain
+        result = np.empty(values.shape, complex)
+        result.real = fft.idct(values, norm="forward")
+        result.imag = fft.idst(np.roll(values, -1, axis=-1), norm="forward")
+        return result
+
+
+@lru_cache(maxsize=16)
+def _band_pass(low: float, high: float, n_times: int, seconds: float) -> np.ndarray:
+    freqs = _freqs(n_times, seconds)
+    return _below(freqs, high) - (_below(freqs, low) if low else 0)
+
+
+@lru_cache(maxsize=64)
+def _gaussian(width: float, n_times: int, seconds: float) -> np.ndarray:
+    exponent = 2 * (np.pi * width * _freqs(n_times, seconds)) ** 2
+    return np.exp(-np.minimum(exponent, 100))
 
 
 def band_passed(data: np.ndarray, sfreq: float, low: float, high: float) -> np.ndarray:
-    """Filter without delay and with little ringing. A `low` of 0 is a low-pass."""
-    freqs = cosine_freqs(data.shape[-1], sfreq)
-    gain = _below(freqs, high) - (_below(freqs, low) if low else 0)
-    return fft.idct(fft.dct(data) * gain)
+    """Filter samples as `Cosines.band_passed` does."""
+    n_times = data.shape[-1]
+    return Cosines.of(data, n_times / sfreq).band_passed(low, high, n_times)
 
 
-def responses(n_times: int, sfreq: float) -> np.ndarray:
-    """Return each band's gain, (n_bands, n_times). Their squares add up to one."""
-    return np.sqrt(
-        np.diff(_below(cosine_freqs(n_times, sfreq), EDGES[:, None]), axis=0)
-    )
+def joined(bands: list[np.ndarray], seconds: float) -> Cosines:
+    """Undo `Cosines.analytic`, given all the bands."""
+    total = np.zeros(bands[-1].shape)
+    for band, gain in zip(bands, band_gains(seconds), strict=True):
+        values = fft.dct(band.real, norm="forward")
+        values += np.roll(fft.dst(band.imag, norm="forward"), 1, axis=-1)
+        total[..., : len(gain)] += values * (gain / 2)
+    return Cosines(total, seconds)
 
 
-def analytic(coefficients: np.ndarray) -> np.ndarray:
-    """Turn cosine coefficients into a signal plus i times its Hilbert transform."""
-    return fft.idct(coefficients) + 1j * fft.idst(np.roll(coefficients, -1, axis=-1))
-
-
-def split(data: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Return the analytic signals in each band, (n_bands, n_rows, n_times)."""
-    return analytic(fft.dct(data) * gains[:, None])
-
-
-def joined(bands: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Undo `split`."""
-    coefficients = fft.dct(bands.real) + np.roll(fft.dst(bands.imag), 1, axis=-1)
-    return fft.idct(np.einsum("brt,bt->rt", coefficients, gains) / 2)
-
-
-def fast_length(n_times: float) -> int:
-    """Round a length up to one that transforms quickly."""
-    return fft.next_fast_len(int(n_times), real=True)
-
-
-def thinned(coefficients: np.ndarray, gain: np.ndarray, n_kept: int) -> np.ndarray:
-    """Return one band at `n_kept` evenly spaced times only."""
-    scale = n_kept / coefficients.shape[-1]
-    return fft.idct(coefficients[:, :n_kept] * (scale * gain[:n_kept]))
-
-
-def smoothed(data: np.ndarray, sfreq: float, widths: np.ndarray) -> np.ndarray:
-    """Blur (n_bands or 1, n_rows, n_times) by a Gaussian of each SD, in seconds."""
-    freqs = cosine_freqs(data.shape[-1], sfreq)
-    exponent = np.minimum(2 * (np.pi * freqs * widths[:, None, None]) ** 2, 100)
-    return fft.idct(fft.dct(data) * np.exp(-exponent))
+def picked(data: np.ndarray, n_times: int) -> np.ndarray:
+    """Return the samples nearest to so many evenly spaced times."""
+    return data[..., (2 * np.arange(n_times) + 1) * data.shape[-1] // (2 * n_times)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ _LEAST_RATE = 100.0
 # In seconds. The margin lets the slowest band of the eye filter die away.
 _WINDOW, _MARGIN = 150.0, 24.0
 _LONGEST_BRIDGE = 0.1
+# A fit learns from about this many slow samples at most, and this many values in all.
+_TRAINING_SAMPLES, _TRAINING_VALUES = 2**16, 2**22
 _FILTER_REACH = 6  # slow samples to either side
 
 
@@ -53,14 +55,36 @@ class SlowView:
             )
             slow = self._resampled(_bridged(block), 1, self.factor)
             parts.append(slow[:, before // self.factor :][:, : size // self.factor])
-        return np.hstack(parts)
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def at_full_rate(self, slow: np.ndarray, window: Window, start: int) -> np.ndarray:
         """Return a window's core, from slow samples that begin at `start`."""
         first, last = (edge - start for edge in window.core)
         return self._resampled(slow, self.factor, 1)[:, first:last]
 
-    def windows(self) -> Iterator[Window]:
+    def training_spans(self, usable: list[Span]) -> list[Span]:
+        """Choose a bounded amount of data, evenly over the recording."""
+        sfreq = self.recording.sfreq
+        n_slow = min(_TRAINING_SAMPLES, _TRAINING_VALUES // len(self.rows))
+        budget = self.factor * n_slow
+        if spans.total(usable) > budget:
+            usable = list(spans.chunked(usable, budget // 8))
+        pieces = [(a, b) for a, b in usable if b - a >= 0.45 * sfreq]
+        if spans.total(pieces) < 2 * sfreq:
+            raise ValueError(
+                "The fit needs at least 2 s of good data, in stretches of 0.5 s or "
+                "more. Fit on a longer recording, or before cutting epochs."
+            )
+        share = min(budget / spans.total(pieces), 1)
+        chosen, owed = [], 0.0
+        for start, stop in pieces:
+            owed += share * (stop - start)
+            if owed >= (stop - start) / 2:
+                chosen.append((start, stop))
+                owed -= stop - start
+        return chosen
+
+    def windows(self) -> list[Window]:
         """Cover the recording in order.
 
         Good data are read without their BAD neighbours, which may hold anything. A
@@ -87,7 +111,7 @@ class SlowView:
                     windows.append(
                         Window((first, last), context if is_usable else None)
                     )
-        return iter(sorted(windows, key=lambda window: window.core))
+        return sorted(windows, key=lambda window: window.core)
 
     def _holes(self) -> list[Span]:
         """Return where some channel is NaN or infinite for too long to bridge."""
