@@ -174,7 +174,7 @@ def run(args: Namespace) -> int:
         else:
             print(f"{line}: {row['change_db']:+.1f} dB {row['message']}", flush=True)
     if args.report:
-        report = rn.quality.report.new_report(f"{len(jobs)} recordings")
+        report = mne.Report(title=f"{len(jobs)} recordings")
         report.add_html(rn.quality.report.html_table(list(rows.values())), "Summary")
         rn.quality.report.write_html(report, args.report, overwrite=True)
     counts = Counter(row["status"] for row in rows.values())

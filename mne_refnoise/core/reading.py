@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 
 from .messages import warn
 from .outputs import PathLike
@@ -90,6 +91,8 @@ def _open(path: Path) -> Any:
         return mne.io.read_raw_bti(
             path, path.with_name("config"), head_shape if head_shape.exists() else None
         )
+    if name.endswith((".con", ".sqd")):
+        return _open_kit(path)
     if name.endswith(".bin") and path.with_suffix(".txt").exists():
         return _open_artemis(path)
     try:
@@ -108,8 +111,21 @@ def _open_fif(path: Path) -> Any:
         except ValueError as error:
             errors.append(error)
         else:
-            return inst[0] if isinstance(inst, list) and len(inst) == 1 else inst
-    raise errors[0]
+            if not isinstance(inst, list):
+                return inst
+            if inst:
+                return inst[0] if len(inst) == 1 else inst
+    raise errors[-1 if "ave.fif" in path.name else 0]
+
+
+def _open_kit(path: Path) -> mne.io.BaseRaw:
+    raw = mne.io.read_raw_kit(path)
+    # MNE would read the missing samples as zeros. The tenth entry of the file's
+    # directory says where the samples end.
+    offset, width, _, count = np.fromfile(path, "<u4", 4, offset=9 * 16).tolist()
+    if path.stat().st_size < offset + width * count:
+        raise ValueError("it holds less than its header says")
+    return raw
 
 
 def _open_artemis(path: Path) -> mne.io.BaseRaw:

@@ -50,6 +50,8 @@ class Recording:
     data : ndarray | None
         All samples, (n_epochs, n_channels, n_times) with one epoch for Raw and
         Evoked; None while they are on disk.
+    output : ndarray | None
+        Where cleaned samples are being collected, in the same shape.
     """
 
     def __init__(self, inst: Inst, info: mne.Info | None = None) -> None:
@@ -64,6 +66,7 @@ class Recording:
         self.info: mne.Info = info
         self.sfreq = float(self.info["sfreq"])
         self.data: np.ndarray | None = None
+        self.output: np.ndarray | None = None
         if data is None:
             n_epochs, length = 1, int(inst.n_times)
         else:
@@ -101,6 +104,13 @@ class Recording:
         epoch, first = divmod(start, self.data.shape[2])
         block = self.data[epoch][as_slice(rows), first : first + stop - start]
         return np.asarray(block, dtype=float)
+
+    def room_for(self, rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Return an array to compute a block in: its place in `output` if possible."""
+        if self.output is None or not isinstance(index := as_slice(rows), slice):
+            return np.empty((len(rows), stop - start))
+        epoch, first = divmod(start, self.output.shape[2])
+        return self.output[epoch, index, first : first + stop - start]
 
     def chunks(
         self, rows: np.ndarray, within: Sequence[Span]

@@ -27,7 +27,7 @@ def single_threaded_blas() -> Iterator[None]:
         yield
 
 
-def for_row_groups(work: Callable[[slice], None], n_rows: int, row_size: int) -> None:
+def for_row_groups(work: Callable[[slice], object], n_rows: int, row_size: int) -> None:
     """Call `work` on slices that cover the rows, in threads where that pays."""
     step = max(_GROUP_VALUES // row_size, 1)
     groups = [slice(first, first + step) for first in range(0, n_rows, step)]

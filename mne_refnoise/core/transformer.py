@@ -181,7 +181,7 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):
                 result = data
                 if copy and not is_array:
                     result = mne_private.copy_around(recording.inst, data)
-            epochs = data if data.ndim == 3 else data[np.newaxis]
+            recording.output = epochs = data if data.ndim == 3 else data[np.newaxis]
             for start, block in self._clean(recording):
                 epoch, first = divmod(start, epochs.shape[2])
                 epochs[epoch][rows, first : first + block.shape[1]] = block

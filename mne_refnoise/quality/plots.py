@@ -58,7 +58,8 @@ def draw_spectra(spectra: Spectra, labels: Sequence[str] = _STAGES) -> Figure:
             spectra.freqs[shown],
             np.where(amplitude > 0, amplitude, np.nan),
             color=_COLOURS[index % len(_COLOURS)],
-            linewidth=1.1 if index else 2.2,
+            # Each is thinner than the last, so that none is wholly covered.
+            linewidth=0.9 + 0.7 * (len(labels) - 1 - index),
             label=plain(f" {label}"),
         )
     title = f"Spectrum, median of {len(rows)} channels"

@@ -70,7 +70,7 @@ def add_to_report(
     """
     from matplotlib import pyplot
 
-    place = {"section": _text(title), "tags": _TAGS}
+    place = {"section": cell_text(title), "tags": _TAGS}
 
     def add_figure(figure: Figure, name: str) -> None:
         report.add_figure(figure, name, image_format="png", **place)
@@ -97,11 +97,6 @@ def add_to_report(
     if model is not None:
         add_figure(model.plot(show=False), "Model")
     return report
-
-
-def new_report(title: str) -> mne.Report:
-    """Start a report; MNE would take its title as markup."""
-    return mne.Report(title=_text(title), verbose="warning")
 
 
 def write_html(report: mne.Report, fname: PathLike, overwrite: bool) -> None:
@@ -137,7 +132,7 @@ def save_report(
     overwrite : bool
         Whether to replace an existing file.
     """
-    report = new_report(title)
+    report = mne.Report(title=cell_text(title), verbose="warning")
     section = "Cleaning" if model is None else type(model).__name__
     add_to_report(report, before, after, model=model, warnings=warnings, title=section)
     write_html(report, fname, overwrite)

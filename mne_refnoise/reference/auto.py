@@ -14,7 +14,6 @@ from ..core.messages import Verbose, warn
 from ..core.recording import Recording
 from ..core.spectra import band_name
 from ..core.tables import as_text
-from ..core.threads import single_threaded_blas
 from ..sensors.coils import GeometryError
 from . import plots, validation
 from .base import ReferenceTransformer
@@ -115,7 +114,6 @@ class AutoDenoiser(ReferenceTransformer):
                     )
         return found
 
-    @single_threaded_blas()
     def _learn(self, tracks: Tracks, recording: Recording) -> None:
         length = automatic_window(tracks, spans.total(tracks.spans))
         sample = validation.excerpt(tracks)

@@ -10,11 +10,14 @@ from ..core import spans
 from ..core.channels import Picks, projector
 from ..core.messages import counted, listed
 from ..core.recording import Recording
+from ..core.spans import Span
 from ..core.streaming import Blocks
+from ..core.threads import for_row_groups, single_threaded_blas
 from ..core.transformer import Transformer
 from . import screening
 from .brain import Head
-from .filtering import Estimate
+from .faults import Survey
+from .filtering import Estimate, RowReader, projected
 from .harm import HarmCheck
 from .tracks import Tracks
 
@@ -58,11 +61,15 @@ class ReferenceTransformer(Transformer):
         """Tell whether the weights follow the data that are being cleaned."""
         return False
 
-    def _live_references(
-        self, recording: Recording, names: list[str], usable: list[spans.Span]
-    ) -> list[str]:
-        return screening.live_references(recording, names, usable)
+    def _needs_screening(self, recording: Recording, usable: list[Span]) -> bool:
+        """Tell whether flat or duplicated references must be faulty ones."""
+        return True
 
+    def _looks_around(self) -> bool:
+        """Tell whether a sample's estimate draws on the references beside it."""
+        return True
+
+    @single_threaded_blas()
     def _fit(self, recording: Recording) -> None:
         self._check_params(recording)
         names, refs = screening.choose_channels(
@@ -77,26 +84,38 @@ class ReferenceTransformer(Transformer):
                 f"All {'references' if self.ch_names_ else 'signal channels'} are "
                 "mostly NaN or infinite. Choose other channels, or crop the recording."
             )
-        self.ref_names_ = self._live_references(recording, refs, usable)
-        self.predictor_ = screening.learn_predictor(recording, self.ref_names_, usable)
+        found = screening.survey(recording, refs, usable)
+        self.ref_names_ = refs
+        if self._needs_screening(recording, usable):
+            self.ref_names_ = screening.live_references(
+                found, refs, usable, recording.sfreq
+            )
+        if self.ref_names_ != refs:
+            found = screening.survey(recording, self.ref_names_, usable)
+        self.predictor_ = np.zeros((len(self.ref_names_), 0))
+        if self._looks_around():
+            self.predictor_ = screening.learn_predictor(
+                recording, self.ref_names_, usable
+            )
         self.projectors_ = [p["desc"] for p in recording.info["projs"] if p["active"]]
-        self._learn(self._tracks(recording, usable, fitting=True), recording)
+        tracks = self._tracks(recording, usable, found, fitting=True)
+        if self._centres_references:
+            screening.warn_if_derived(tracks, self.ref_names_)
+        self._learn(tracks, recording)
 
     def _tracks(
-        self, recording: Recording, usable: list[spans.Span], fitting: bool
+        self, recording: Recording, usable: list[Span], found: Survey, fitting: bool
     ) -> Tracks:
-        tracks = screening.open_tracks(
+        return screening.open_tracks(
             recording,
             self.ch_names_,
             self.ref_names_,
             self.predictor_,
             usable,
+            found,
             fitting=fitting,
             centred=self._centres_references,
         )
-        if fitting and self._centres_references:
-            screening.warn_if_derived(tracks, self.ref_names_)
-        return tracks
 
     def _check_compatible(self, recording: Recording) -> None:
         super()._check_compatible(recording)
@@ -112,21 +131,24 @@ class ReferenceTransformer(Transformer):
         usable = recording.good
         if self._refits() and usable:
             usable = recording.finite(self.ch_names_ + self.ref_names_)
-        tracks = self._tracks(recording, usable, fitting=False)
-        estimate = self._estimate(tracks, recording)
+        with single_threaded_blas():
+            found = screening.survey(recording, self.ref_names_, usable)
+            tracks = self._tracks(recording, usable, found, fitting=False)
+            estimate = self._estimate(tracks, recording)
         # What has been projected out of the data since the fit must not come back.
         projs = [p for p in recording.info["projs"] if p["active"]]
-        is_new = any(p["desc"] not in self.projectors_ for p in projs)
-        projection = projector(projs, self.ch_names_) if is_new else None
-        harm = HarmCheck(tracks)
+        if any(p["desc"] not in self.projectors_ for p in projs):
+            estimate = projected(estimate, projector(projs, self.ch_names_))
+        harm, rows = HarmCheck(tracks), recording.rows(self.ch_names_)
         for start, stop in spans.chunked(recording.segments, estimate.chunk_size):
-            noise, signal = estimate.read(start, stop), tracks.signal(start, stop)
-            if projection is not None:
-                noise = projection @ noise
-            cleaned = np.subtract(signal, noise, out=noise)
+            signal = tracks.signal(start, stop)
+            cleaned = recording.room_for(rows, start, stop)
+            with single_threaded_blas():
+                _subtract(signal, estimate.prepare(start, stop), cleaned)
             harm.add(start, signal, cleaned)
             yield start, cleaned
-        harm.warn(type(self).__name__)
+        with single_threaded_blas():
+            harm.warn(type(self).__name__)
 
     def _head(self, recording: Recording) -> Head:
         return Head(recording.info, self.ch_names_, self.ref_names_)
@@ -136,3 +158,9 @@ class ReferenceTransformer(Transformer):
             f"{counted(len(self.ch_names_), 'channel')}, "
             f"{counted(len(self.ref_names_), 'reference')}"
         )
+
+
+def _subtract(signal: np.ndarray, noise: RowReader, out: np.ndarray) -> None:
+    for_row_groups(
+        lambda rows: np.subtract(signal[rows], noise(rows), out=out[rows]), *out.shape
+    )

@@ -22,7 +22,7 @@ _FEWEST_SENSORS = 24
 _HELMET_RADII = (0.06, 0.2)
 _N_SOURCES = 160
 _UNEXPLAINED = 0.06  # of a pattern's power: more than gain errors leave
-_NEAR_GAIN = 2.0
+_NEAR_GAIN, _FAR_GAIN = 2.0, 0.3
 _BETTER_FROM_INSIDE = 4.0
 
 
@@ -37,7 +37,7 @@ class Head:
     @cached_property
     def _helmet(self) -> tuple[Coils, np.ndarray, float] | None:
         try:
-            coils = coils_from_info(self._info, self._names)
+            coils = coils_from_info(self._info, self._names, rough=True)
         except GeometryError:
             return None
         centre, radius = helmet_sphere(coils)
@@ -50,7 +50,7 @@ class Head:
         if self._helmet is None:
             return None
         try:
-            coils = coils_from_info(self._info, names)
+            coils = coils_from_info(self._info, names, rough=True)
         except GeometryError:
             return None
         _, centre, radius = self._helmet
@@ -107,7 +107,7 @@ class Head:
         if self._helmet is None or fields is None:
             return None
         coils, centre, _ = self._helmet
-        order = 4 if len(fields) >= 100 else 2
+        order = min(int(np.sqrt(len(fields)) / 2.4), 4)
         distant = coils.measure(external_fields(coils.points - centre, order))
         outside, sizes, _ = np.linalg.svd(distant, full_matrices=False)
         inside = np.linalg.eigh(fields @ fields.T)[1][:, -min(len(fields) // 2, 80) :]
@@ -125,7 +125,7 @@ class Head:
         patterns : ndarray, shape (n_signal, n)
             The fields at the signal sensors.
         gains : ndarray, shape (n,)
-            How many times larger they are there than at the references.
+            How many times larger they are there than at the references, or NaN.
         """
         if self._bases is None:
             return np.zeros(len(gains), dtype=bool)
@@ -135,4 +135,5 @@ class Head:
             for basis in self._bases
         )
         not_distant = outside > np.maximum(_UNEXPLAINED, _BETTER_FROM_INSIDE * inside)
+        not_distant &= ~(gains < _FAR_GAIN)
         return not_distant | ((gains > _NEAR_GAIN) & (inside < 2 * _UNEXPLAINED))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .brain import Head
 
-_TOO_STRONG_FOR_BRAIN = 300.0  # a component's power over the references' noise
+_STRONG = 300.0  # a component's power over the references' noise
 _QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
 _BRAIN_WEIGHT = 16.0  # brain that is subtracted counts as so much reference noise
 _MOST_NOISE_ADDED = 0.3  # of the power that is removed in the same bin
@@ -55,14 +55,15 @@ class BrainGuard:
 
     def _cerebral(self, amounts: np.ndarray, parts: Components) -> np.ndarray:
         """Find the components that are the brain itself."""
-        doubted = np.any(amounts, axis=1) & (parts.strengths < _TOO_STRONG_FOR_BRAIN)
+        doubted = np.any(amounts, axis=1)
         if doubted.any():
             patterns = amounts.transpose(1, 0, 2)[:, doubted]
-            at_refs = np.mean(np.abs(parts.fields[:, : len(self._floors)]) ** 2, axis=1)
-            gains = np.sqrt(np.mean(np.abs(patterns) ** 2, axis=0) / at_refs[doubted])
-            doubted[doubted] = self._head.looks_cerebral(
-                patterns, gains * self._same_unit
-            )
+            at_refs = np.median(np.abs(parts.fields[:, : len(self._floors)]), axis=1)
+            at_refs = at_refs[doubted] if self._same_unit else np.nan
+            gains = np.median(np.abs(patterns), axis=0) / at_refs
+            # Size alone is too little evidence against a strong component.
+            gains[(parts.strengths[doubted] > _STRONG) & (gains > 1)] = 1
+            doubted[doubted] = self._head.looks_cerebral(patterns, gains)
         return doubted
 
     def _counterweights(

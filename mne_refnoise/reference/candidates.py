@@ -35,7 +35,7 @@ class Candidate:
     window : int | None
         If given, it is fitted again in sliding windows of so many samples.
     spares_brain : bool
-        Whether it is safe from fitting what the references see of the brain.
+        Whether it guards against subtracting what the references see of the brain.
     """
 
     fit: Callable[[Tracks], Filters | None]
@@ -62,7 +62,7 @@ def _then_fdaf(first: Candidate, fdaf: Candidate) -> Candidate:
         rest = fdaf.fit(tracks.minus(static.at_dc()))
         return None if rest is None else Filters(static.weights + rest.weights)
 
-    return Candidate(fit, spares_brain=first.spares_brain)
+    return Candidate(fit)
 
 
 def sliding_candidates(tracks: Tracks, head: Head) -> dict[str, Candidate]:
@@ -90,7 +90,7 @@ def all_candidates(
     found = {"FDAF": fdaf}
     for order, weights in gradiometers.items():
         fixed = partial(_fixed, Filters(weights[..., np.newaxis]))
-        found[f"gradiometer (order {order})"] = Candidate(fixed, spares_brain=True)
+        found[f"gradiometer (order {order})"] = Candidate(fixed)
     found["regression"] = Candidate(regress)
     size = min(_MOST_REGRESSORS, spans.total(tracks.spans) // _SAMPLES_PER_REGRESSOR)
     max_lag = min(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import scipy.fft
@@ -17,6 +17,7 @@ from ..core.threads import for_row_groups
 from .tracks import Tracks
 
 SHORTEST_WINDOW = 8
+_AMPLE_WINDOWS = 55
 _LONGEST_WINDOW = 2.0  # seconds
 _MOST_WEIGHT_VALUES = 8e6  # window x channels x references; bounds the memory
 _OVERLAP_EFFICIENCY = 0.95  # of Hann windows that overlap by half
@@ -84,25 +85,34 @@ def automatic_window(tracks: Tracks, n_samples: int) -> int:
     return 2 * scipy.fft.next_fast_len(max(int(length), SHORTEST_WINDOW) // 2, True)
 
 
-def _batches(span: Span, length: int, chunk_size: int) -> Iterator[tuple[Span, int]]:
+def _batches(
+    span: Span, length: int, widest_hop: int, chunk_size: int
+) -> Iterator[tuple[Span, int]]:
     """Cover a span with windows, and yield them in batches with their spacing."""
     slack = span[1] - span[0] - length - 1  # differencing takes one more sample
     if slack < 0:
         return
-    n_hops = -(-slack // (length // 2))
-    hop = slack // n_hops if n_hops else length // 2
+    n_hops = -(-slack // widest_hop)
+    hop = slack // n_hops if n_hops else widest_hop
     for first, last in spans.chunked([(0, n_hops + 1)], max(chunk_size // hop, 4)):
         yield (span[0] + first * hop, span[0] + (last - 1) * hop + length + 1), hop
 
 
+@lru_cache(maxsize=8)
+def _windows(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Hann window, and the share of it that follows each sample."""
+    window = hann(length)
+    return window, np.cumsum(window[::-1])[::-1] / window.sum()
+
+
 def _frames(block: np.ndarray, length: int, hop: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the windows' spectra (n_rows, n_windows, n_bins) and their means."""
-    window = hann(length)
-    steps = sliding_window_view(np.diff(block, axis=1), length, axis=1)[:, ::hop]
-    # The mean is the first sample plus each step times the weight that follows it.
-    following = np.cumsum(window[::-1])[::-1] / window.sum()
-    levels = block[:, :-length:hop] + np.einsum("rwt,t->rw", steps, following)
-    return scipy.fft.rfft(steps * window, overwrite_x=True), levels
+    window, following = _windows(length)
+    samples = sliding_window_view(block, length + 1, axis=1)[:, ::hop]
+    steps = samples[..., 1:] - samples[..., :-1]
+    levels = samples[..., 0] + steps @ following
+    steps *= window
+    return scipy.fft.rfft(steps, overwrite_x=True), levels
 
 
 def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
@@ -122,11 +132,16 @@ def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
         squares = np.einsum("rwf,rwf->rf", parts, parts)
         power[rows] += squares[:, ::2] + squares[:, 1::2]
 
+    # With data enough, the little that more overlap adds is not worth its time.
+    is_long = spans.total(tracks.spans) > _AMPLE_WINDOWS * length
+    widest_hop = length * (3 if is_long else 2) // 4
     n_windows, levels = 0.0, []
     for inside in tracks.by_segment():
         found = []
         for span in inside:
-            for (start, stop), hop in _batches(span, length, 4 * tracks.chunk_size):
+            for (start, stop), hop in _batches(
+                span, length, widest_hop, 4 * tracks.chunk_size
+            ):
                 spectra, means = _frames(tracks.references(start, stop, 0), length, hop)
                 by_bin = spectra.transpose(2, 0, 1).copy()
                 references += by_bin @ by_bin.conj().transpose(0, 2, 1)
@@ -138,7 +153,7 @@ def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
                 slopes = spectra[..., 0].real / (length / 2)
                 found.append(np.vstack([signal_means, means, slopes]))
             if (slack := span[1] - span[0] - length - 1) >= 0:
-                n_windows += 1 + _OVERLAP_EFFICIENCY * slack / (length / 2)
+                n_windows += 1 + _OVERLAP_EFFICIENCY * slack / widest_hop
         if found:
             joined = np.hstack(found)
             levels.append(joined - joined.mean(axis=1, keepdims=True))

@@ -75,7 +75,7 @@ def survey(read: Reader, n_refs: int, within: list[Span], chunk_size: int) -> Su
             low, high = block.min(axis=1), block.max(axis=1)
             found.lowest = np.minimum(found.lowest, low)
             found.highest = np.maximum(found.highest, high)
-            for row in np.flatnonzero(np.count_nonzero(steps == 0, axis=1) > 1):
+            for row in np.flatnonzero(~steps.all(axis=1)):
                 for end in {low[row], high[row]}:
                     resting = spans.runs(raw_block[row] == end, start)
                     held = [span for span in resting if span[1] - span[0] >= 4]
@@ -88,7 +88,8 @@ def _sudden_steps(steps: np.ndarray, start: int, limit: Span) -> list[tuple[int,
     """Find brief, huge changes after which a reference stays at another level."""
     sizes = np.abs(steps)
     sample = sizes[:, :: max(sizes.shape[1] // 500, 1)]
-    thresholds = _JUMP_RATIO * np.quantile(sample, 0.95, axis=1)
+    rank = int(0.95 * (sample.shape[1] - 1))
+    thresholds = _JUMP_RATIO * np.partition(sample, rank, axis=1)[:, rank]
     found: list[tuple[int, Span]] = []
     for row in np.flatnonzero((sizes.max(axis=1) > thresholds) & (thresholds > 0)):
         for first, last in spans.merged(

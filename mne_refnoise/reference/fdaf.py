@@ -12,7 +12,6 @@ from ..core.channels import Picks
 from ..core.checks import check_memory, check_number, check_option
 from ..core.messages import Verbose, warn
 from ..core.recording import Recording
-from ..core.threads import single_threaded_blas
 from . import plots
 from .base import ReferenceTransformer
 from .cross_spectra import SHORTEST_WINDOW, automatic_window, cross_spectra
@@ -108,7 +107,6 @@ class FDAF(ReferenceTransformer):
             n_samples = round(min(n_samples, self.block * tracks.sfreq))
         return automatic_window(tracks, n_samples)
 
-    @single_threaded_blas()
     def _learn(self, tracks: Tracks, recording: Recording) -> None:
         length = self._window_length(tracks)
         longest = max(stop - start for start, stop in tracks.spans)

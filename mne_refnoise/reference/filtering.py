@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -13,16 +13,29 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..core import spans
 from ..core.spectra import hann
 from ..core.threads import for_row_groups
-from .tracks import Reader, Tracks
+from .tracks import Tracks
 
 _MOST_DIRECT_TAPS = 64
+_SMALL_FILTER_BANK = 4e6  # taps in all
+
+
+# Gives the interference in some of the signal channels, over a span fixed before.
+RowReader: TypeAlias = Callable[[slice], np.ndarray]
 
 
 class Estimate(NamedTuple):
-    """A reader of the interference in the signal, and the size that suits it."""
+    """The interference in the signal, and the number of samples best taken at once.
 
-    read: Reader
+    `prepare` does the work that all channels share. What it returns can then be
+    called for a few channels at a time, in threads and within the cache.
+    """
+
+    prepare: Callable[[int, int], RowReader]
     chunk_size: int
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return it for all channels."""
+        return self.prepare(start, stop)(slice(None))
 
 
 def lagged(references: np.ndarray, n_taps: int) -> np.ndarray:
@@ -38,10 +51,11 @@ def through_taps(tracks: Tracks, taps: np.ndarray) -> Estimate:
         return _through_fft(tracks, n_taps, lambda rows: taps[rows])
     weights = taps.reshape(len(taps), -1)
 
-    def read(start: int, stop: int) -> np.ndarray:
-        return weights @ lagged(tracks.references(start, stop, n_taps // 2), n_taps)
+    def prepare(start: int, stop: int) -> RowReader:
+        design = lagged(tracks.references(start, stop, n_taps // 2), n_taps)
+        return lambda rows: weights[rows] @ design
 
-    return Estimate(read, tracks.chunk_size)
+    return Estimate(prepare, tracks.chunk_size)
 
 
 def lag_window(length: int) -> np.ndarray:
@@ -74,7 +88,10 @@ def _through_fft(
 ) -> Estimate:
     """Convolve by overlap-save."""
     longest = max(stop - start for start, stop in tracks.segments)
-    n_fft = scipy.fft.next_fast_len(n_taps + min(n_taps, longest), real=True)
+    # Longer frames waste less on their overlap, but take more memory and set-up.
+    is_cheap = tracks.n_signal * tracks.n_refs * n_taps < _SMALL_FILTER_BANK
+    wanted = n_taps * (2 if is_cheap and longest > 20 * n_taps else 1)
+    n_fft = scipy.fft.next_fast_len(n_taps + min(wanted, longest), real=True)
     step = n_fft - n_taps + 1
     response = np.empty((tracks.n_signal, tracks.n_refs, n_fft // 2 + 1), complex)
 
@@ -83,34 +100,40 @@ def _through_fft(
 
     for_row_groups(transform_taps, tracks.n_signal, tracks.n_refs * n_fft)
 
-    def read(start: int, stop: int) -> np.ndarray:
+    def prepare(start: int, stop: int) -> RowReader:
         n_frames = -(-(stop - start) // step)
         wide = np.zeros((tracks.n_refs, n_frames * step + n_taps - 1))
         known = tracks.references(start, stop, n_taps // 2)
         wide[:, : known.shape[1]] = known
         spectra = scipy.fft.rfft(sliding_window_view(wide, n_fft, axis=1)[:, ::step])
-        estimate = np.empty((tracks.n_signal, n_frames, step))
 
-        def convolve(rows: slice) -> None:
+        def convolve(rows: slice) -> np.ndarray:
             mixed = response[rows, 0, np.newaxis] * spectra[0]
             for ref in range(1, tracks.n_refs):
                 mixed += response[rows, ref, np.newaxis] * spectra[ref]
-            estimate[rows] = scipy.fft.irfft(mixed, n_fft)[..., n_taps - 1 :]
+            frames = scipy.fft.irfft(mixed, n_fft)[..., n_taps - 1 :]
+            return frames.reshape(len(frames), -1)[:, : stop - start]
 
-        for_row_groups(convolve, tracks.n_signal, n_frames * n_fft)
-        return estimate.reshape(tracks.n_signal, -1)[:, : stop - start]
+        return convolve
 
-    return Estimate(read, step * max(2 * tracks.chunk_size // step, 1))
+    return Estimate(prepare, step * max(tracks.chunk_size // step, 1))
 
 
 def summed(estimates: list[Estimate]) -> Estimate:
     """Add estimates up."""
 
-    def read(start: int, stop: int) -> np.ndarray:
-        first, *others = (estimate.read(start, stop) for estimate in estimates)
-        return sum(others, first)
+    def prepare(start: int, stop: int) -> RowReader:
+        first, *others = (estimate.prepare(start, stop) for estimate in estimates)
+        return lambda rows: sum((other(rows) for other in others), first(rows))
 
-    return Estimate(read, estimates[0].chunk_size)
+    return Estimate(prepare, estimates[0].chunk_size)
+
+
+def projected(estimate: Estimate, projector: np.ndarray) -> Estimate:
+    """Mix the channels of an estimate."""
+    return estimate._replace(
+        prepare=lambda start, stop: (projector @ estimate.read(start, stop)).__getitem__
+    )
 
 
 class Filters(NamedTuple):
@@ -156,28 +179,39 @@ def sliding(
     band_at_dc = 1.0 if band is None else band.sum()
 
     @lru_cache(maxsize=2)
-    def local(start: int, stop: int) -> tuple[Reader, np.ndarray | float]:
+    def local(start: int, stop: int) -> tuple[Estimate, np.ndarray]:
         window = tracks.within(spans.clipped(tracks.spans, start, stop))
         filters = refit(window) if spans.total(window.spans) >= length / 4 else None
         if filters is None:
-            return overall.estimate(source).read, 0.0
+            return overall.estimate(source), np.zeros((tracks.n_signal, 1))
         offset = band_at_dc * _level_correction(window, filters, overall)
-        return filters.estimate(source).read, offset[:, np.newaxis]
+        return filters.estimate(source), offset[:, np.newaxis]
 
-    def read(start: int, stop: int) -> np.ndarray:
+    def prepare(start: int, stop: int) -> RowReader:
         first, last = tracks.segments[spans.containing(tracks.segments, start)]
         n_hops = max(round(2 * (last - first) / length), 1)
         hop = -(-(last - first) // n_hops)
         estimate = np.zeros((tracks.n_signal, stop - start))
-        for knot in range(start - (start - first) % hop, stop + hop - 1, hop):
+
+        def add(knot: int) -> None:
             window_start = max(min(knot - length // 2, last - length), first)
             fitted, offset = local(window_start, min(window_start + length, last))
             a, b = max(knot - hop + 1, start), min(knot + hop, stop)
             fade = np.cos(np.pi / 2 * (np.arange(a, b) - knot) / hop) ** 2
-            estimate[:, a - start : b - start] += fade * (fitted(a, b) + offset)
-        return estimate
+            read = fitted.prepare(a, b)
 
-    return Estimate(read, tracks.chunk_size)
+            def fade_in(rows: slice) -> None:
+                estimate[rows, a - start : b - start] += fade * (
+                    read(rows) + offset[rows]
+                )
+
+            for_row_groups(fade_in, tracks.n_signal, b - a)
+
+        for knot in range(start - (start - first) % hop, stop + hop - 1, hop):
+            add(knot)
+        return estimate.__getitem__
+
+    return Estimate(prepare, tracks.chunk_size)
 
 
 def _level_correction(window: Tracks, local: Filters, overall: Filters) -> np.ndarray:

@@ -130,16 +130,15 @@ class SyntheticGradiometer(ReferenceTransformer):
         if problem := earlier_compensation(recording.info):
             raise ValueError(problem)
 
-    def _live_references(
-        self, recording: Recording, names: list[str], usable: list[spans.Span]
-    ) -> list[str]:
+    def _looks_around(self) -> bool:
+        return False
+
+    def _needs_screening(self, recording: Recording, usable: list[spans.Span]) -> bool:
         # In a computed field without noise, sound references can be flat or alike.
         ((start, stop),) = spans.spread(usable, 200, 1)
         sample = recording.read(recording.rows(self.ch_names_), start, stop)
         most = self.order * (self.order + 2)
-        if min(sample.shape) > most >= np.linalg.matrix_rank(sample):
-            return names
-        return super()._live_references(recording, names, usable)
+        return not min(sample.shape) > most >= np.linalg.matrix_rank(sample)
 
     def _learn(self, tracks: Tracks, recording: Recording) -> None:
         self.weights_ = gradiometer_weights(

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import spans
-from .filtering import Estimate
+from .filtering import Estimate, RowReader
 from .tracks import Tracks
 
 _CLEAR_STEP = 2.0  # times a reference's spread within a segment
@@ -42,8 +42,9 @@ def levelling(tracks: Tracks) -> Estimate:
     """Return the steps as an estimate, which broadcasts over time."""
     offsets = segment_steps(tracks)
 
-    def read(start: int, stop: int) -> np.ndarray:
+    def prepare(start: int, stop: int) -> RowReader:
         segment = spans.containing(tracks.segments, start)
-        return offsets.get(segment, np.zeros(1))[:, np.newaxis]
+        offset = offsets.get(segment, np.zeros(tracks.n_signal))
+        return lambda rows: offset[rows, np.newaxis]
 
-    return Estimate(read, tracks.chunk_size)
+    return Estimate(prepare, tracks.chunk_size)

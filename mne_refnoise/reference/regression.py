@@ -137,6 +137,9 @@ class ReferenceRegression(ReferenceTransformer):
     def _depends_on_rate(self) -> bool:
         return not self._is_static()
 
+    def _looks_around(self) -> bool:
+        return self.lags > 0 or self.ref_band is not None
+
     def _refits(self) -> bool:
         return self.window is not None
 

@@ -7,7 +7,6 @@ from itertools import pairwise
 
 import mne
 import numpy as np
-import scipy.linalg
 
 from ..core import spans
 from ..core.channels import Picks, good_names, picked_names
@@ -19,6 +18,8 @@ from .prediction import fit_predictor
 from .tracks import Reader, Tracks, bridged, continued, finite_mean
 
 _MOST_SATURATED = 0.2  # of a recording, before a reference is given up
+_SATURATION_MARGIN = 0.1  # seconds
+_REFERENCE_CHUNK = 2**15  # samples; there are few references
 _PREDICTOR_MEMORY = 0.15  # seconds
 _REMEDY = (
     "Name channels that record the interference with ref_picks (--refs), or use a "
@@ -64,10 +65,9 @@ def _reader(recording: Recording, names: list[str]) -> Reader:
     return partial(recording.read, recording.rows(names))
 
 
-def _survey(
-    recording: Recording, names: list[str], within: list[Span]
-) -> faults.Survey:
-    chunk_size = max(recording.chunk_size, 2**14)
+def survey(recording: Recording, names: list[str], within: list[Span]) -> faults.Survey:
+    """Look the references over for faults."""
+    chunk_size = max(recording.chunk_size, _REFERENCE_CHUNK)
     return faults.survey(_reader(recording, names), len(names), within, chunk_size)
 
 
@@ -95,11 +95,10 @@ def align_joins(recording: Recording, ref_names: list[str]) -> None:
 
 
 def live_references(
-    recording: Recording, names: list[str], within: list[Span]
+    found: faults.Survey, names: list[str], within: list[Span], sfreq: float
 ) -> list[str]:
     """Drop flat, duplicated and often saturated references, with a warning."""
-    found = _survey(recording, names, within)
-    margin = round(recording.sfreq / 10)
+    margin = round(sfreq * _SATURATION_MARGIN)
     clipped = [spans.total(found.saturated(row, margin)) for row in range(len(names))]
     problems = {
         "flat": found.flat,
@@ -120,14 +119,14 @@ def live_references(
 
 def warn_if_derived(tracks: Tracks, ref_names: list[str]) -> None:
     """Warn of references that are mixtures of the signal channels."""
-    ((start, stop),) = spans.spread(tracks.spans, 4 * tracks.n_signal + 100, 1)
+    ((start, stop),) = spans.spread(tracks.spans, 2 * tracks.n_signal + 100, 1)
     if stop - start < 2 * tracks.n_signal + 10:
         return
     signal = np.diff(tracks.signal(start, stop))
     references = np.diff(tracks.references(start, stop, 0))
     signal /= np.linalg.norm(signal, axis=1, keepdims=True) + np.finfo(float).tiny
     gram = signal @ signal.T + 1e-13 * np.eye(len(signal))
-    mixture = scipy.linalg.lu_solve(scipy.linalg.lu_factor(gram), signal @ references.T)
+    mixture = np.linalg.solve(gram, signal @ references.T)
     left = np.sum((references - mixture.T @ signal) ** 2, axis=1)
     if (derived := left < 1e-9 * np.sum(references**2, axis=1)).any():
         warn(
@@ -153,6 +152,7 @@ def open_tracks(
     ref_names: list[str],
     predictor: np.ndarray,
     usable: list[Span],
+    found: faults.Survey,
     *,
     fitting: bool,
     centred: bool,
@@ -163,10 +163,9 @@ def open_tracks(
     """
     signal, read = _reader(recording, names), _reader(recording, ref_names)
     segments, chunk_size = recording.segments, recording.chunk_size
-    found = _survey(recording, ref_names, usable)
     jumps = faults.measure_jumps(found.steps, read, signal, usable)
     read = faults.mended(read, jumps)
-    margin = round(recording.sfreq / 10)
+    margin = round(recording.sfreq * _SATURATION_MARGIN)
     clipped = [found.saturated(row, margin) for row in range(len(ref_names))]
     _report_faults(found, jumps, clipped, ref_names, recording.sfreq, centred)
     holes = [span for row in clipped for span in row]
@@ -175,7 +174,9 @@ def open_tracks(
     @cache
     def level(reader: Reader, index: int) -> np.ndarray:
         inside = spans.clipped(usable, *segments[index]) or [segments[index]]
-        return finite_mean(reader, inside, max(chunk_size, 2**14))
+        return finite_mean(
+            reader, inside, chunk_size if reader is signal else _REFERENCE_CHUNK
+        )
 
     def references(start: int, stop: int) -> np.ndarray:
         block = read(start, stop)

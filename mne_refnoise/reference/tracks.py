@@ -106,8 +106,11 @@ def finite_mean(read: Reader, within: list[Span], chunk_size: int) -> np.ndarray
     for start, stop in spans.chunked(within, chunk_size):
         block = read(start, stop)
         finite = np.isfinite(block)
-        sums = sums + np.sum(block, axis=1, where=finite)
-        counts = counts + np.count_nonzero(finite, axis=1)
+        if finite.all():
+            sums, counts = sums + block.sum(axis=1), counts + block.shape[1]
+        else:
+            sums = sums + np.sum(block, axis=1, where=finite)
+            counts = counts + np.count_nonzero(finite, axis=1)
     return sums / np.maximum(counts, 1)
 
 

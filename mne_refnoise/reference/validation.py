@@ -27,6 +27,7 @@ _WORTH_NO_GUARD = 3.0  # dB: what FDAF may pay to keep the brain's field unalter
 _WORTH_BRAIN_LOSS = 10.0  # dB: more than subtracting the brain could bring
 _MOST_FLOOR_RISE = 0.2  # dB
 _PRICE_OF_SLIDING = 0.4  # dB: it is slower, and overfits the data that it cleans
+_CHANGING = 3.0  # dB by which sliding FDAF beats fixed FDAF in a changing room
 _TIE = 0.15  # dB
 _LUCK = 6.0  # dB times the number of spectral values, that chance alone can gain
 
@@ -154,6 +155,17 @@ def bands_with_lines(scores: Scores, sfreq: float) -> list[slice]:
     return list(map(slice, edges, [*edges[1:], n_bins]))
 
 
+def _is_changing(scores: Scores, candidates: dict[str, Candidate]) -> bool:
+    """Tell whether refitting clearly pays somewhere: fixed weights will not last."""
+    bands = [slice(first, first + 4) for first in range(2, len(scores.freqs) - 4, 4)]
+    return any(
+        scores.change(name, bins) < min(scores.change("FDAF", bins), 0) - _CHANGING
+        for name, candidate in candidates.items()
+        if candidate.window and candidate.spares_brain
+        for bins in bands
+    )
+
+
 def choose(
     scores: Scores, candidates: dict[str, Candidate], bins: slice, has_brain: bool
 ) -> str:
@@ -162,8 +174,9 @@ def choose(
     `has_brain` says that the references were found to see the brain in this band.
     """
     luck = _LUCK / scores.n_blocks / (bins.stop - bins.start)
+    price = _PRICE_OF_SLIDING * (-1 if _is_changing(scores, candidates) else 1)
     changes = {
-        name: change + _PRICE_OF_SLIDING * bool(candidates[name].window)
+        name: change + price * bool(candidates[name].window)
         for name in candidates
         if (change := scores.change(name, bins)) < -max(_LEAST_GAIN, luck)
         and scores.worst_rise(name, bins) < _MOST_FLOOR_RISE + luck

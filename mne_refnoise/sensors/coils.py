@@ -19,7 +19,8 @@ _BUILT_IN_FILES = (
     Path(mne.__file__).parent / "data" / "coil_def.dat",
     *Path(__file__).parent.glob("*_coil_def.dat"),
 )
-_ACCURATE = 2  # the accuracy level that make_forward_solution uses
+_ROUGH, _ACCURATE = 0, 2  # make_forward_solution uses the second
+_Shapes = dict[tuple[int, int], np.ndarray]
 
 
 class GeometryError(ValueError):
@@ -51,7 +52,11 @@ class Coils:
 
 
 def coils_from_info(
-    info: mne.Info, names: Sequence[str], to_frame: np.ndarray | None = None
+    info: mne.Info,
+    names: Sequence[str],
+    to_frame: np.ndarray | None = None,
+    *,
+    rough: bool = False,
 ) -> Coils:
     """Place the coils of the named channels.
 
@@ -63,6 +68,8 @@ def coils_from_info(
         MEG or reference channels.
     to_frame : ndarray, shape (4, 4) | None
         Maps the device frame to the wanted one; None stays in the device frame.
+    rough : bool
+        Whether one point for each loop will do, where a definition offers that.
 
     Raises
     ------
@@ -75,12 +82,14 @@ def coils_from_info(
         raise GeometryError(f"There is no sensor geometry for {listed(unplaced)}.")
     points, normals = [], []
     for channel in channels:
-        if (coil_type := int(channel["coil_type"]) & 0xFFFF) not in shapes:
+        coil_type = int(channel["coil_type"]) & 0xFFFF
+        if (shape := shapes.get((coil_type, _ACCURATE))) is None:
             raise GeometryError(
                 f"The geometry of coil type {coil_type} ({channel['ch_name']}) is "
                 "unknown. Supply its definition with mne.use_coil_def."
             )
-        shape = shapes[coil_type]
+        if rough:
+            shape = shapes.get((coil_type, _ROUGH), shape)
         position, axes = channel["loc"][:3], channel["loc"][3:12].reshape(3, 3)
         points.append(position + shape[:, 1:4] @ axes)
         normals.append(shape[:, :1] * shape[:, 4:] @ axes)
@@ -103,20 +112,20 @@ def _is_placed(channel: dict) -> bool:
     )
 
 
-def _coil_shapes() -> dict[int, np.ndarray]:
+def _coil_shapes() -> _Shapes:
     if user_file := mne_private.user_coil_file():
         return _built_in_shapes() | _read_coil_file(Path(user_file))
     return _built_in_shapes()
 
 
 @cache
-def _built_in_shapes() -> dict[int, np.ndarray]:
+def _built_in_shapes() -> _Shapes:
     files = map(_read_coil_file, _BUILT_IN_FILES)
     return {kind: shape for shapes in files for kind, shape in shapes.items()}
 
 
-def _read_coil_file(path: Path) -> dict[int, np.ndarray]:
-    """Read rows of (weight, position, unit normal) for each coil type."""
+def _read_coil_file(path: Path) -> _Shapes:
+    """Read rows of (weight, position, unit normal) by coil type and accuracy."""
     text = path.read_text(encoding="utf-8-sig", errors="replace")
     rows = [line.split() for line in text.splitlines()]
     lines = iter(row for row in rows if row and not row[0].startswith("#"))
@@ -127,8 +136,7 @@ def _read_coil_file(path: Path) -> dict[int, np.ndarray]:
             shape = np.array([next(lines) for _ in range(n_points)], dtype=float)
             shape = shape.reshape(n_points, 7)
             shape[:, 4:] /= np.linalg.norm(shape[:, 4:], axis=1, keepdims=True)
-            if accuracy == _ACCURATE:
-                shapes[coil_type] = shape
+            shapes[coil_type, accuracy] = shape
     except (StopIteration, ValueError) as error:
         raise GeometryError(
             f"Cannot read the coil definitions in {path}. Save them as UTF-8 text, "

@@ -2,6 +2,7 @@ import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import csd, lfilter
 
 import mne_refnoise as rn
@@ -51,6 +52,17 @@ def test_brain_signal_in_quiet_references_is_spared(room):
     assert quiet.change(quiet.cleaned(rn.FDAF(select="all")), 8, 13) < -1
 
 
+def test_real_alpha_rhythm_is_spared(real):
+    raw = real("ctf").raw
+
+    def alpha_change(model):
+        cleaned = model.fit_transform(raw)
+        return rn.quality.band_change(raw, cleaned, bands=[(6, 14)]).median[0]
+
+    assert alpha_change(rn.FDAF()) > -0.1
+    assert alpha_change(rn.ReferenceRegression()) < -2
+
+
 def test_real_recordings(each_real):
     variance, mains, floor = each_real.changes(rn.FDAF().fit_transform(each_real.raw))
     assert variance <= 0
@@ -59,7 +71,7 @@ def test_real_recordings(each_real):
 
 
 def test_all_is_the_papers_solution(mixture):
-    raw, truth, weights = mixture(n_times=20001)
+    raw, truth, weights = mixture(n_times=10001)
     refs = raw.get_data("misc")
     raw[:5, :] = truth + lfilter([0.6, 0.3], [1, -0.4], weights @ refs)
     model = rn.FDAF(window=1.0, select="all", ref_picks="misc").fit(raw)
@@ -86,7 +98,7 @@ def test_blocks_follow_a_moving_source_without_seams(room):
     cleaned = moving.cleaned(rn.FDAF(block=6))
     assert moving.excess(cleaned) < moving.excess(moving.cleaned(rn.FDAF())) - 8
     steps = np.linalg.norm(np.diff(cleaned - moving.truth), axis=0)
-    assert steps.max() < 8 * np.median(steps)
+    assert (steps / uniform_filter1d(steps, 100)).max() < 5
 
 
 def test_one_second_with_more_references_than_windows():

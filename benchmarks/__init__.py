@@ -1,0 +1,1 @@
+"""Speed, memory and quality beside our peers. Run ``python -m benchmarks``."""

@@ -1,0 +1,188 @@
+"""What the reference methods and their peers remove, and what they keep."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+from scipy.signal import welch
+
+import mne_refnoise as rn
+from mne_refnoise.core.spectra import decibels
+
+Row = dict[str, Any]
+Cleaner = Callable[[mne.io.BaseRaw], mne.io.BaseRaw]
+_USUAL = ("drift", "mains", "vibration")
+_CHANGING = (*_USUAL, "moving", "intermittent")
+_REAL_FILES = {
+    "KIT": ("MQKIT*.con", 50),
+    "Ricoh": ("Example_RICOH*.con", 60),
+    "Artemis": ("Artemis*.bin", 60),
+    "CTF": ("ctf275*.fif", 50),
+    "BTi": ("bti248*.fif", 50),
+}
+
+
+def _signal_rows(raw: mne.io.BaseRaw) -> np.ndarray:
+    return mne.pick_types(raw.info, meg=True, ref_meg=False)
+
+
+def _mne_regression(train: mne.io.BaseRaw) -> Cleaner:
+    refs = mne.pick_types(train.info, meg=False, ref_meg=True)
+    model = mne.preprocessing.EOGRegression(_signal_rows(train), "bads", refs, False)
+    return model.fit(train.copy()).apply
+
+
+def _on_femtotesla(clean: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Cleaner:
+    def cleaner(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
+        raw = raw.copy()
+        signal, refs = 1e15 * raw.get_data("mag"), 1e15 * raw.get_data("ref_meg")
+        raw[_signal_rows(raw), :] = clean(signal, refs) / 1e15
+        return raw
+
+    return cleaner
+
+
+def _tspca(train: mne.io.BaseRaw) -> Cleaner:
+    from meegkit.tspca import tsr
+
+    # It keeps no weights, so it is fitted on what it cleans. Its shifts are made
+    # causal, which advancing the references undoes.
+    return _on_femtotesla(
+        lambda signal, refs: tsr(signal.T, np.roll(refs, -10, 1).T, np.arange(21))[0].T
+    )
+
+
+def _zapline(train: mne.io.BaseRaw) -> Cleaner:
+    from mne_denoise.zapline import ZapLine
+
+    model = ZapLine(train.info["sfreq"], 60.0, n_select=6, verbose=False)
+    model.fit(1e15 * train.get_data("mag"))
+    return _on_femtotesla(lambda signal, refs: model.transform(signal))
+
+
+def _hfc(train: mne.io.BaseRaw) -> Cleaner:
+    projs = mne.preprocessing.compute_proj_hfc(train.info, 2, _signal_rows(train))
+    return lambda raw: raw.copy().add_proj(projs).apply_proj()
+
+
+def _ours(model: Any) -> Callable[[mne.io.BaseRaw], Cleaner]:
+    return lambda train: model.fit(train).transform
+
+
+_OUR_METHODS = {
+    "AutoDenoiser": _ours(rn.AutoDenoiser()),
+    "FDAF": _ours(rn.FDAF()),
+    "FDAF, block=8": _ours(rn.FDAF(block=8)),
+    "regression, 21 lags": _ours(rn.ReferenceRegression(lags=0.02)),
+    "regression, window=4": _ours(rn.ReferenceRegression(window=4)),
+    "regression": _ours(rn.ReferenceRegression()),
+    "gradiometer": _ours(rn.SyntheticGradiometer()),
+}
+_PEERS = {
+    "MNE EOGRegression": _mne_regression,
+    "MNE HFC, order 2": _hfc,
+    "meegkit tsr, 21 lags": _tspca,
+    "mne-denoise ZapLine": _zapline,
+}
+
+
+class _Room:
+    """DROS-37 for 90 s: fit on the first 60 s, and judge on the rest."""
+
+    def __init__(self, interference: tuple[str, ...], seed: int = 0) -> None:
+        simulation = rn.simulation.simulate_room(
+            90, interference=interference, room=seed, seed=seed
+        )
+        self.train = simulation.raw.copy().crop(0, 60, include_tmax=False)
+        self.test = simulation.raw.copy().crop(60)
+        self.truth = simulation.truth[:37, 30000:]
+        self.evoked = simulation.parts["evoked"][:, 30000:]
+
+    def scores(self, cleaner: Cleaner) -> dict[str, float]:
+        """Measure what is left, the worst band, the mains, and the evoked field."""
+        cleaned = cleaner(self.test)
+        after, before = cleaned.get_data("mag"), self.test.get_data("mag")
+        freqs, psd = welch([after, before, self.truth], 500, nperseg=1000)
+
+        def power(low: float, high: float) -> np.ndarray:
+            return psd[..., (freqs >= low) & (freqs <= high)].sum(axis=(1, 2))
+
+        # A small extra response shows how even an adaptive method treats one.
+        probed = mne.io.RawArray(
+            self.test.get_data() + self.evoked / 10, self.test.info
+        )
+        response = 10 * (cleaner(probed).get_data("mag") - after)
+        row = np.abs(self.evoked).max(axis=1).argmax()
+        peaks = np.abs(self.evoked[row]) > 0.99 * np.abs(self.evoked[row]).max()
+        return {
+            "excess": decibels(*power(1, 240)[::2]),
+            "worst": rn.quality.band_change(
+                self.test, cleaned, picks="mag"
+            ).median.max(),
+            "mains": decibels(*power(59, 61)[:2]),
+            "evoked": 100
+            * response[row, peaks].mean()
+            / self.evoked[row, peaks].mean(),
+        }
+
+
+def peer_rows() -> Iterator[Row]:
+    """Compare all methods in a room with every usual noise, and with mains alone."""
+    usual, mains = _Room(_USUAL), _Room(("mains",))
+    for name, fit in (_OUR_METHODS | _PEERS).items():
+        first, second = usual.scores(fit(usual.train)), mains.scores(fit(mains.train))
+        yield {
+            "Method": name,
+            "Above truth (dB)": f"{first['excess']:.1f}",
+            "Worst band (dB)": f"{first['worst']:+.1f}",
+            "Mains (dB)": f"{first['mains']:.1f}",
+            "Evoked peak (%)": f"{first['evoked']:.1f}",
+            "Mains-only room: above truth (dB)": f"{second['excess']:.2f}",
+            "Its mains (dB)": f"{second['mains']:.1f}",
+        }
+
+
+def room_rows() -> Iterator[Row]:
+    """Compare the automatic choice with the best single method, in three rooms each."""
+    kinds = {"quiet": (), **{name: (name,) for name in _CHANGING}, "all": _CHANGING}
+    for kind, interference in kinds.items():
+        results = []
+        for seed in range(3):
+            room = _Room(interference, seed)
+            auto, *singles = (room.scores(f(room.train)) for f in _OUR_METHODS.values())
+            best = min(single["excess"] for single in singles)
+            results.append([auto["excess"], auto["excess"] - best, auto["worst"]])
+        excess, behind, worst = np.transpose(results)
+        yield {
+            "Room": kind,
+            "Above truth, mean (dB)": f"{excess.mean():.2f}",
+            "Behind the best, worst (dB)": f"{behind.max():+.2f}",
+            "Worst band (dB)": f"{worst.max():+.2f}",
+        }
+
+
+def real_rows() -> Iterator[Row]:
+    """Clean the public recordings, each fitted on itself."""
+    folder = Path(os.environ["MNE_REFNOISE_DATA"], "meg")
+    methods = {"MNE": _mne_regression, **dict(list(_OUR_METHODS.items())[1::-1])}
+    for system, (pattern, mains) in _REAL_FILES.items():
+        raw = rn.read_recording(next(folder.glob(pattern))).load_data()
+        row = {"Recording": system}
+        for name, fit in methods.items():
+            data = np.array(
+                [r.get_data(_signal_rows(raw)) for r in (fit(raw)(raw), raw)]
+            )
+            sfreq = raw.info["sfreq"]
+            freqs, psd = welch(data, sfreq, nperseg=int(sfreq / 2))
+            changes = (
+                np.median(decibels(*data.var(axis=2))),
+                decibels(*psd[..., np.abs(freqs - mains) < 2.5].sum(axis=(1, 2))),
+                np.median(decibels(*psd[..., (freqs >= 20) & (freqs <= 200)])),
+            )
+            row[name] = " / ".join(f"{round(change, 1) + 0:.1f}" for change in changes)
+        yield row

@@ -1,0 +1,192 @@
+import errno
+import re
+import shutil
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mne_refnoise as rn
+from mne_refnoise.core.streaming import BlockReader
+
+pytestmark = pytest.mark.filterwarnings("ignore::mne_refnoise.RefnoiseWarning")
+
+
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def assert_refused(result, message):
+    status, _, error = result
+    assert status == 1
+    assert re.search(f"^Error: .*{message}", error, re.MULTILINE), error
+    assert "Traceback" not in error
+
+
+@pytest.mark.parametrize(
+    "options, model",
+    [
+        ("", rn.AutoDenoiser()),
+        ("--method fdaf --block 5", rn.FDAF(block=5)),
+        ("--method regression --lags 0.01", rn.ReferenceRegression(lags=0.01)),
+        ("--method gradiometer", rn.SyntheticGradiometer()),
+    ],
+)
+def test_equals_python(command, recording, tmp_path, read, options, model):
+    output = tmp_path / "out_raw.fif"
+    status, printed, _ = command("clean", recording, "-o", output, *options.split())
+    assert status == 0
+    assert float(re.search(r"^45-70 Hz +(\S+)", printed, re.MULTILINE)[1]) < -15
+    expected = model.fit_transform(mne.io.read_raw(recording)).get_data()
+    assert_allclose(read(output), expected, rtol=1e-6, atol=1e-20)
+    assert_array_equal(read(output)[8:], read(recording)[8:])
+
+
+@pytest.mark.parametrize("pattern", ["MQKIT*.con", "Artemis*.bin", "ctf151*-ave.fif"])
+def test_real_files(command, data_dir, tmp_path, pattern):
+    (source,) = (data_dir / "meg").glob(pattern)
+    assert command("clean", source, "-o", tmp_path / "out.fif")[0] == 0
+    before, after = map(rn.read_recording, (source, tmp_path / "out.fif"))
+    assert after.ch_names == before.ch_names
+    assert rn.quality.band_change(before, after).median[-1] <= (
+        0.001 if "ave" in pattern else -5
+    )
+
+
+def test_eeg_defaults_to_the_blink_filter(command, tmp_path, read):
+    simulation = rn.simulation.simulate_eyes(duration=30)
+    rn.write_recording(simulation.raw, tmp_path / "in.edf")
+    status, printed, _ = command("clean", tmp_path / "in.edf", "-o", tmp_path / "o.edf")
+    assert status == 0
+    assert printed.startswith("BlinkFilter") and "Treated: Fp1" in printed
+    assert np.corrcoef(read(tmp_path / "o.edf")[0], simulation.brain[0])[0, 1] > 0.9
+
+
+def test_empty_room_named_references_and_saved_model(
+    command, noisy, recording, tmp_path, read
+):
+    room = noisy.copy().crop(0, 5)
+    room.save(tmp_path / "room_raw.fif", fmt="double")
+    refs = ["REF 038", "REF 040"]
+    options = [
+        "--method",
+        "fdaf",
+        "--refs",
+        *refs,
+        "--fit-on",
+        tmp_path / "room_raw.fif",
+    ]
+    model = tmp_path / "model.npz"
+    command(
+        "clean", recording, "-o", tmp_path / "a.fif", *options, "--save-model", model
+    )
+    command("apply", model, recording, "-o", tmp_path / "b.fif")
+    expected = rn.FDAF(ref_picks=refs).fit(room).transform(mne.io.read_raw(recording))
+    assert_allclose(read(tmp_path / "a.fif"), expected.get_data(), 1e-6, 1e-20)
+    assert_array_equal(read(tmp_path / "b.fif"), read(tmp_path / "a.fif"))
+
+
+def test_split_files_both_ways(command, tmp_path, read, monkeypatch):
+    monkeypatch.setattr("mne_refnoise.cli.cleaning._MOST_VALUES_TO_LOAD", 0)
+    source, output = tmp_path / "in_raw.fif", tmp_path / "sub-01_meg.fif"
+    rn.simulation.simulate_room(30).raw.save(source, split_size="2MB")
+    options = ["--method", "fdaf", "--split-size", "2MB"]
+    assert command("clean", source, "-o", output, *options)[0] == 0
+    assert len(mne.io.read_raw(source).filenames) > 1
+    assert len(mne.io.read_raw(output).filenames) > 1
+    expected = rn.FDAF().fit_transform(mne.io.read_raw(source, preload=True))
+    assert_allclose(read(output), expected.get_data(), 1e-6, 1e-20)
+    part = tmp_path / "in_raw-1.fif"
+    assert_refused(
+        command("clean", source, "-o", part, "--overwrite", *options), "input"
+    )
+    part.unlink()
+    assert_refused(command("clean", source, "-o", tmp_path / "o.fif"), "truncated")
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ("missing.fif -o out.fif", "no file missing.fif"),
+        ("in_raw.fif -o in_raw.fif --overwrite", "is an input"),
+        ("in_raw.fif -o old.fif", "exists already.*--overwrite"),
+        ("in_raw.fif -o nowhere/out.fif", "no folder"),
+        ("in_raw.fif -o out.txt", "must end in .fif or .edf"),
+        ("in_raw.fif -o out.edf", "MEG"),
+        ("in_raw.fif -o out.fif --refs nope", "no channel 'nope'"),
+        ("in_raw.fif -o out.fif --order 2", "needs --method gradiometer"),
+        ("in_raw.fif -o out.fif --method fdaf --window -1", "window must be"),
+        ("in_raw.fif -o out.fif --method blinks", "no EEG"),
+        ("in_raw.fif -o out.fif --report out.pdf", "must end in .html"),
+        ("in_raw.fif -o out.fif --split-size lots", "split"),
+        ("in_raw.fif -o out.fif --jobs 0", "--jobs must be"),
+        ("in_raw.fif old.fif -o out.fif", "must be a folder"),
+        ("old.fif -o out.fif", "is empty"),
+    ],
+)
+def test_refusals(command, recording, tmp_path, monkeypatch, options, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "old.fif").touch()
+    original = recording.read_bytes()
+    assert_refused(command("clean", *options.split()), message)
+    assert names_in(tmp_path) == ["in_raw.fif", "old.fif"]
+    assert recording.read_bytes() == original
+
+
+@pytest.mark.parametrize("share", [0.001, 0.3, 0.9])
+@pytest.mark.parametrize(
+    "pattern",
+    ["meg/MQKIT*.con", "meg/bti*.fif", "meg/Artemis*.bin", "eeg/MB*.EDF", "eeg/*.bdf"],
+)
+def test_truncated_files(command, data_dir, tmp_path, pattern, share):
+    (source,) = data_dir.glob(pattern)
+    if source.suffix == ".bin":
+        shutil.copy(source.with_suffix(".txt"), tmp_path)
+    content = source.read_bytes()
+    (tmp_path / source.name).write_bytes(content[: int(share * len(content)) + 1])
+    result = command("clean", tmp_path / source.name, "-o", tmp_path / "out.fif")
+    assert_refused(result, "truncated")
+    assert not (tmp_path / "out.fif").exists()
+
+
+@pytest.mark.parametrize(
+    "failure, status, message",
+    [
+        (KeyboardInterrupt(), 130, "Interrupted"),
+        (OSError(errno.ENOSPC, "No space left on device"), 1, "disk is full"),
+    ],
+)
+def test_failure_midway_keeps_the_old_output(
+    command, recording, tmp_path, monkeypatch, failure, status, message
+):
+    serve = BlockReader.__call__
+
+    def fail_later(self, start, stop):
+        if start > 1000:
+            raise failure
+        return serve(self, start, stop)
+
+    monkeypatch.setattr(BlockReader, "__call__", fail_later)
+    (output := tmp_path / "out.fif").write_text("earlier")
+    result = command(
+        "clean", recording, "-o", output, "--overwrite", "--method", "fdaf"
+    )
+    assert result[0] == status and message in result[2]
+    assert names_in(tmp_path) == ["in_raw.fif", "out.fif"]
+    assert output.read_text() == "earlier"
+
+
+def test_apply_refuses_other_files(command, recording, tmp_path):
+    result = command("apply", recording, recording, "-o", tmp_path / "out.fif")
+    assert_refused(result, "not an mne-refnoise model")
+
+
+def test_demo(command, tmp_path, read):
+    status, printed, _ = command("demo", "-o", folder := tmp_path / "new" / "demo")
+    assert status == 0 and "45-70 Hz" in printed
+    expected = ["demo_clean_raw.fif", "demo_raw.fif", "report.html", "spectrum.png"]
+    assert names_in(folder) == expected
+    before, after = (read(folder / name)[:37] for name in expected[1::-1])
+    assert after.std(axis=1).mean() < 0.05 * before.std(axis=1).mean()
+    assert_refused(command("demo", "-o", folder), "exists already")
