@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import asdict
 from functools import partial
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -16,15 +15,17 @@ from ..core.channels import Picks
 from ..core.figures import finish
 from ..core.messages import Verbose, counted, listed, warn
 from ..core.recording import Inst, Recording, as_slice
+from ..core.spans import Span
 from ..core.streaming import Blocks
 from ..core.transformer import Transformer
 from .blink_plot import plot_blink_filter
 from .electrodes import eeg_names
-from .eye_events import event_spans
 from .eye_filter import EyeFilter, Stretch
 from .eye_learning import learn_filter
+from .eye_marks import Event, find_events, without_twitches
 from .eye_places import could_be_ocular
 from .eye_sources import EyeSources, find_sources
+from .gross_artefacts import ordinary_spans, range_limits
 from .octaves import Cosines
 from .slow_view import SlowView
 
@@ -33,8 +34,6 @@ if TYPE_CHECKING:
 
 _LOWEST_RATE = 40.0
 _EXAMPLE_SECONDS = 10.0
-# A pulse under this share of a full blink is cleaned, but not reported as one.
-_LEAST_BLINK = 0.25
 
 
 class BlinkFilter(Transformer):
@@ -111,34 +110,62 @@ class BlinkFilter(Transformer):
         if not is_live.all():
             warn(f"Leaving out {listed(np.array(names)[~is_live])}: flat.")
         self.ch_names_ = np.array(names)[is_live].tolist()
-        scale = float(np.median(sizes[is_live]))
-        live = as_slice(np.flatnonzero(is_live))
-        pieces = [piece[live] for piece in pieces]
-        spectra = [Cosines.of_eeg(piece, view.sfreq) for piece in pieces]
-        for spectrum in spectra:
-            spectrum.values[:] /= scale
-
-        sources = find_sources(spectra, partial(could_be_ocular, self.ch_names_))
-        self.state_: dict[str, Any] = {}
+        pieces = [piece[as_slice(np.flatnonzero(is_live))] for piece in pieces]
+        self.state_: dict[str, Any] = self._learnt(pieces, view.sfreq)
         self.kinds_: list[str] = []
         self.patterns_ = np.empty((len(self.ch_names_), 0))
-        if sources is None:
+        if self.state_:
+            sources = EyeSources(**self.state_["sources"])
+            self.patterns_ = sources.patterns
+            n_companions = self.patterns_.shape[1] - len(sources.kinds)
+            self.kinds_ = sources.kinds + ["companion"] * n_companions
+        else:
             warn(
                 "Found no blinks or saccades, so the data will be left unchanged. If "
                 "there are some, include a frontal channel and fit on a longer "
                 "stretch; for rhythmic eye movement use AdaptiveLineEnhancer."
             )
-        else:
-            self.state_ = {
-                "scale": scale,
-                "sources": asdict(sources),
-                "filter": asdict(learn_filter(spectra, sources)),
-            }
-            self.patterns_ = sources.patterns
-            n_companions = self.patterns_.shape[1] - len(sources.kinds)
-            self.kinds_ = sources.kinds + ["companion"] * n_companions
         self.annotations_ = self._annotations(recording)
-        self.example_ = self._example(pieces, view.sfreq, scale)
+        self.example_ = self._example(pieces, view.sfreq)
+
+    def _learnt(self, pieces: list[np.ndarray], sfreq: float) -> dict[str, Any]:
+        """Return the sources and their filter as plain arrays; nothing if none."""
+        limits = range_limits(pieces, sfreq)
+        scale = float(np.median(limits))
+        is_plausible = partial(could_be_ocular, self.ch_names_)
+
+        def spectra_of(parts: list[np.ndarray]) -> list[Cosines]:
+            spectra = [Cosines.of_eeg(part, sfreq) for part in parts]
+            for spectrum in spectra:
+                spectrum.values[:] /= scale
+            return spectra
+
+        def ordinary(patterns: np.ndarray | None) -> list[np.ndarray]:
+            parts = [
+                piece[:, start:stop]
+                for piece in pieces
+                for start, stop in ordinary_spans(piece, sfreq, limits, patterns)
+            ]
+            return parts if _n_times(parts) >= 2 * sfreq else pieces
+
+        parts = ordinary(None)
+        sources = find_sources(spectra := spectra_of(parts), is_plausible)
+        if _n_times(parts) < _n_times(pieces):
+            # What looked gross may have been large blinks on quiet EEG.
+            sources = sources or find_sources(spectra_of(pieces), is_plausible)
+            if sources:
+                spectra = spectra_of(
+                    ordinary(sources.patterns[:, : len(sources.kinds)])
+                )
+                sources = find_sources(spectra, is_plausible)
+        if sources is None:
+            return {}
+        return {
+            "scale": scale,
+            "limits": limits,
+            "sources": asdict(sources),
+            "filter": asdict(learn_filter(spectra, sources)),
+        }
 
     def _view(self, recording: Recording) -> tuple[SlowView, np.ndarray]:
         """Return the channels to read, and the matrix that gives all from these."""
@@ -154,15 +181,25 @@ class BlinkFilter(Transformer):
             warn(f"Leaving {listed(names[~is_good])} unchanged: marked as bad.")
             sources = EyeSources(**self.state_["sources"])
             mixing = sources.from_some_channels(is_good)
-        return SlowView(recording, names[is_good].tolist()), mixing / self.state_[
-            "scale"
-        ]
+        return SlowView(recording, names[is_good].tolist()), mixing
 
-    def _waveforms(self, data: Cosines, sfreq: float) -> np.ndarray:
-        """Return the sources in the recording's unit, from data in the model's."""
-        stretch = Stretch(data, EyeSources(**self.state_["sources"]))
-        waves = EyeFilter(**self.state_["filter"]).waveforms(stretch)
-        return waves.sampled(round(data.seconds * sfreq)) * self.state_["scale"]
+    def _waveforms(self, data: np.ndarray, sfreq: float) -> np.ndarray:
+        """Return each source's activity; it is zero during gross artefacts."""
+        sources, scale = EyeSources(**self.state_["sources"]), self.state_["scale"]
+        model = EyeFilter(**self.state_["filter"])
+        waves = np.zeros((len(self.kinds_), data.shape[1]))
+        for start, stop in self._ordinary(data, sfreq):
+            spectrum = Cosines.of_eeg(data[:, start:stop], sfreq)
+            spectrum.values[:] /= scale
+            result = model.waveforms(Stretch(spectrum, sources))
+            waves[:, start:stop] = result.sampled(round(result.seconds * sfreq))[
+                :, : stop - start
+            ]
+        return waves * scale
+
+    def _ordinary(self, data: np.ndarray, sfreq: float) -> list[Span]:
+        leading = self.patterns_[:, np.array(self.kinds_) != "companion"]
+        return ordinary_spans(data, sfreq, self.state_["limits"], leading)
 
     def _clean(self, recording: Recording) -> Blocks:
         rows = recording.rows(self.ch_names_)
@@ -177,8 +214,8 @@ class BlinkFilter(Transformer):
                 n_skipped += spans.total([window.core])
                 yield from recording.chunks(rows, [window.core])
                 continue
-            data = Cosines.of_eeg(view.read(*window.context), view.sfreq)
-            waves = self._waveforms(data.mixed(mixing), view.sfreq)
+            data = _all_channels(view.read(*window.context), mixing)
+            waves = self._waveforms(data, view.sfreq)
             waves = view.at_full_rate(waves, window, window.context[0])
             for start, block in recording.chunks(rows, [window.core]):
                 first = start - window.core[0]
@@ -211,48 +248,42 @@ class BlinkFilter(Transformer):
 
     def _annotations(self, recording: Recording) -> mne.Annotations:
         events = self._events(recording) if self.kinds_ else []
-        onsets = np.array([start for start, _, _ in events]) / recording.sfreq
-        durations = np.array([size for _, size, _ in events]) / recording.sfreq
+        onsets = np.array([event.onset for event in events])
         date = None
         if isinstance(recording.inst, mne.io.BaseRaw):
             date = recording.info["meas_date"]
             onsets += 0 if date is None else recording.inst.first_time
-        return mne.Annotations(onsets, durations, [kind for *_, kind in events], date)
+        return mne.Annotations(
+            onsets,
+            [event.duration for event in events],
+            [event.kind for event in events],
+            date,
+        )
 
-    def _events(self, recording: Recording) -> list[tuple[int, int, str]]:
-        """Return the first sample, the length and the kind of each event."""
+    def _events(self, recording: Recording) -> list[Event]:
+        """Return the events, timed from the first sample."""
         sources = EyeSources(**self.state_["sources"])
         view, mixing = self._view(recording)
-        # Only the few spatial filters that find events need to be transformed.
-        watched = np.vstack([sources.detectors, sources.monitors])
-        rows = np.eye(len(watched))
-        sources.detectors, sources.monitors = np.split(rows, [len(sources.kinds)])
-        events, heights = [], []
+        events = []
         for core, context in view.windows():
             if context is None or not spans.clipped(recording.good, *core):
                 continue
-            data = Cosines.of_eeg(watched @ mixing @ view.read(*context), view.sfreq)
-            outlines, presence = sources.sketch(data, sources.unrest(data))
-            step = data.seconds * recording.sfreq / presence.shape[1]
-            for kind, outline, row in zip(
-                sources.kinds, outlines, presence, strict=True
-            ):
-                for first, last in event_spans(row):
-                    start = context[0] + round(first * step)
-                    stop = min(context[0] + round(last * step), context[1])
-                    if core[0] <= start < core[1]:
-                        events.append((start, stop - start, kind))
-                        is_blink = kind == "blink"
-                        heights.append(
-                            outline[first:last].max() if is_blink else np.inf
-                        )
-        blinks = [height for height in heights if height < np.inf]
-        least = _LEAST_BLINK * np.quantile(blinks, 0.8) if blinks else 0
-        return list(compress(events, np.array(heights) >= least))
+            data = _all_channels(view.read(*context), mixing)
+            for start, stop in self._ordinary(data, view.sfreq):
+                part = data[:, start:stop]
+                first = context[0] / recording.sfreq + start / view.sfreq
+                for event in find_events(
+                    sources, part, view.sfreq, self.state_["scale"]
+                ):
+                    if (
+                        core[0]
+                        <= round((first + event.onset) * recording.sfreq)
+                        < core[1]
+                    ):
+                        events.append(event._replace(onset=first + event.onset))
+        return without_twitches(events)
 
-    def _example(
-        self, pieces: list[np.ndarray], sfreq: float, scale: float
-    ) -> dict[str, Any]:
+    def _example(self, pieces: list[np.ndarray], sfreq: float) -> dict[str, Any]:
         """Keep a few seconds of the most affected channel, for `plot`."""
         row, detector = 0, np.eye(len(self.ch_names_))[0]
         if self.kinds_:
@@ -267,8 +298,8 @@ class BlinkFilter(Transformer):
         piece = piece[:, first - lead_in : first + size + size // 2]
         before = after = piece[row]
         if self.kinds_:
-            waves = self._waveforms(Cosines.of_eeg(piece / scale, sfreq), sfreq)
-            after = before - self.patterns_[row] @ waves[:, : len(before)]
+            waves = self._waveforms(piece, sfreq)
+            after = before - self.patterns_[row] @ waves
         traces = np.array([before, after])[:, lead_in : lead_in + size]
         traces -= np.median(traces[1])
         return {"channel": self.ch_names_[row], "sfreq": sfreq, "traces": traces}
@@ -307,3 +338,11 @@ class BlinkFilter(Transformer):
         """
         self._check_fitted()
         return finish(plot_blink_filter(self, self._summary()), show)
+
+
+def _n_times(pieces: list[np.ndarray]) -> int:
+    return sum(piece.shape[1] for piece in pieces)
+
+
+def _all_channels(good: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    return good if len(good) == len(mixing) else mixing @ good

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from .blink_filter import BlinkFilter
 
-_MAX_LABELS = 64
+_MAX_LABELS = 40
 _LEGEND: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 

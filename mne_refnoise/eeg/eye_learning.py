@@ -165,7 +165,14 @@ class _Learner:
         # Far more power in the slowest bands than around 1 Hz is drift.
         drift = resting - 2 * resting[_EYE_BANDS][0]
         expected[_DRIFT_BANDS] = np.maximum(expected, drift)[_DRIFT_BANDS]
-        return usual * (np.minimum(expected, resting) / usual) ** restless
+        brain = usual * (np.minimum(expected, resting) / usual) ** restless
+        if self.spectrum is not None:
+            # Gaze is held for seconds; drift would show in the other channels too.
+            n_kinds = len(self.sources.kinds)
+            most = 3 * spectrum * (brain / spectrum)[_EYE_BANDS].max(axis=0)
+            slow = np.s_[_DRIFT_BANDS, :n_kinds]
+            brain[slow] = np.minimum(brain, most)[slow]
+        return brain
 
     def brain_covariances(self, model: EyeFilter, passes: list[_Pass]) -> np.ndarray:
         """Estimate the EEG's covariance in each band, from when the eyes are weak.
@@ -220,8 +227,8 @@ def _matched(prior: np.ndarray, cov: np.ndarray, blind: np.ndarray) -> np.ndarra
     Each electrode drifts by itself, so a slow band can be far whiter than a fast one.
     """
     powers, axes = np.linalg.eigh(blind.T @ prior @ blind)
-    axes = blind @ axes
-    observed = np.sum(axes * (cov @ axes), axis=0) + 1e-30
+    powers, axes = powers.clip(1e-12 * np.trace(prior)), blind @ axes
+    observed = np.sum(axes * (cov @ axes), axis=0).clip(1e-12 * np.trace(cov) + 1e-30)
     loads = powers.mean() * np.r_[0, np.logspace(-3, 1, 9)]
     models = powers + loads[:, None]
     scales = np.mean(observed / models, axis=1)

@@ -58,7 +58,10 @@ class EyeSources:
         n_times = octaves.length(data.seconds, RATE)
         if not len(self.monitors):
             return np.ones(n_times)
-        return octaves.picked(_monitored(self.monitors, data) / 2, n_times).clip(1)
+        brief, lasting = _monitored(self.monitors, data)
+        # A blink may stir the monitors a little; an electrode's pop does far more.
+        brief = ndimage.maximum_filter1d(brief * eye_events.ramp(brief, 50, 150), 9)
+        return octaves.picked(np.maximum(lasting / 2, brief), n_times).clip(1)
 
     def sketch(
         self, data: Cosines, unrest: np.ndarray | float = 1.0
@@ -93,13 +96,13 @@ def _in_band(pieces: Sequence[Cosines]) -> np.ndarray:
     )
 
 
-def _monitored(monitors: np.ndarray, data: Cosines) -> np.ndarray:
-    """Return the monitors' typical power in the 3 s around each moment."""
+def _monitored(monitors: np.ndarray, data: Cosines) -> tuple[np.ndarray, np.ndarray]:
+    """Return the monitors' power at each moment, and its median over 3 s."""
     n_times = octaves.length(data.seconds, _BAND_RATE)
     waves = data.first(n_times).mixed(monitors).band_passed(0.7, 5, n_times)
     power = ndimage.uniform_filter1d(np.mean(waves**2, axis=0), 7)
     width = min(round(3 * _BAND_RATE), n_times - 1) | 1
-    return ndimage.median_filter(power, width, mode="reflect")
+    return power, ndimage.median_filter(power, width, mode="reflect")
 
 
 def regularised(cov: np.ndarray, amount: float) -> np.ndarray:
@@ -220,8 +223,9 @@ def _leading_sources(
             evidence = np.clip((sizes * visibility - _LEAST_STEP) / 2, 0, 2).sum()
             is_seen = evidence > 4 + seconds / 15
         if is_seen:
-            # By the median, so that a few huge movement artefacts do not win.
-            energy = len(sizes) * np.median(sizes) ** 2 * (pattern @ pattern)
+            # Capped, so that neither a few huge events nor one popping channel win.
+            heights = np.abs(np.median(sizes) * pattern) / background
+            energy = len(sizes) * np.sum(np.sort(heights)[-4:].clip(0, 20) ** 2)
             if preference * energy > best[kind]:
                 best[kind] = preference * energy
                 found[kind] = np.sign(sizes[0]) * detector
@@ -295,7 +299,7 @@ def _monitors(
     monitors = (others @ axes / powers**0.25).T[::-1][:_MAX_MONITORS]
     if not len(monitors):
         return monitors
-    usual = np.median(np.hstack([_monitored(monitors, p) for p in pieces]))
+    usual = np.median(np.hstack([_monitored(monitors, p)[1] for p in pieces]))
     # Copied channels leave only rounding errors to watch.
     if usual < 1e-8 * np.trace(monitors @ quiet @ monitors.T):
         return monitors[:0]

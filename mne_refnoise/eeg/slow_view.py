@@ -73,7 +73,8 @@ class SlowView:
         if spans.total(pieces) < 2 * sfreq:
             raise ValueError(
                 "The fit needs at least 2 s of good data, in stretches of 0.5 s or "
-                "more. Fit on a longer recording, or before cutting epochs."
+                "more. Fit on a longer recording or before cutting epochs, and mark "
+                "channels with many NaN as bad."
             )
         share = min(budget / spans.total(pieces), 1)
         chosen, owed = [], 0.0

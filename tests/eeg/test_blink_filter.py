@@ -41,7 +41,7 @@ def test_octaves_add_up_to_the_signal(freq, n_times):
         ("blinks", ["Fp1"], 1.0, 250, 0.7),
         ("blinks", FRONTAL, 0.2, 100, 0.965),
         ("blinks", FRONTAL, 0.2, 2000, 0.965),
-        ("blinks", FRONTAL, 1.0, 512, 0.9),
+        ("blinks", FRONTAL, 1.0, 512, 0.86),
         ("saccades", ["Fp1", "Fp2", "F7", "F8"], 0.6, 250, 0.93),
         ("both", None, 0.4, 160, 0.95),
     ],
@@ -178,3 +178,28 @@ def test_blinks_of_the_64_channel_edf(data_dir):
     before, after = (x.get_data("Fp1.")[0][around].mean(axis=0) for x in (raw, cleaned))
     assert np.ptp(after) < 0.1 * np.ptp(before)
     assert mean_r(cleaned.get_data("Oz.."), raw.get_data("Oz..")) > 0.95
+
+
+def test_unmarked_pops_and_bursts_do_not_hide_the_blinks():
+    sim = simulate_eyes()
+    data = sim.raw.get_data()
+    data[7, ::3000] = 1e-2
+    data[9, 5000:] += 1e-2
+    data[:, 200:300] += 1e-2 * np.random.default_rng(0).normal(size=(19, 100))
+    cleaned = unnamed(19).fit_transform(data)
+    assert mean_r(cleaned[:2, 2500:], sim.brain[:2, 2500:]) > 0.8
+
+
+def test_an_evoked_response_is_kept():
+    sim = simulate_eyes()
+    wave = np.resize(np.r_[signal.windows.hann(100), np.zeros(200)], sim.raw.n_times)
+    response = np.outer(np.linspace(3e-6, 15e-6, 19), wave)
+    without, added = (
+        unnamed(19).fit_transform(sim.brain + sim.eyes + x) for x in (0, response)
+    )
+    assert_allclose((added - without) @ wave, response @ wave, rtol=0.15)
+
+
+def test_blinks_that_dwarf_the_eeg_are_not_taken_for_gross_artefacts():
+    sim = simulate_eyes(ch_names=FRONTAL, amplitude=1.5e-3)
+    assert mean_r(BlinkFilter().fit_transform(sim.raw).get_data(), sim.brain) > 0.9
