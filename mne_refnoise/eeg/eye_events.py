@@ -176,7 +176,7 @@ def sketch(
     height = contrast(kind, wave)
     if kind == "blink":
         presence = ndimage.maximum_filter1d(
-            ramp(height / spread, 3, 5), round(0.2 * RATE) | 1
+            ramp(height / spread, 3.5, 5.5), round(0.2 * RATE) | 1
         )
         presence = ndimage.gaussian_filter1d(presence, 0.03 * RATE)
         return np.maximum(height, 0) * presence, presence

@@ -127,7 +127,7 @@ class EyeFilter:
         threshold = FAR_THRESHOLD + nearer
         share = 1 - threshold / np.maximum(ratio, threshold)
         # Alpha bursts and slow waves also stand out, but not just when the eyes move.
-        share *= near if FAST[band] else np.minimum(3 * near, 1)
+        share *= near**2 if FAST[band] else np.minimum(3 * near, 1)
         share[self.echoes.shape[1] :] *= near
 
         restless = (self.resting[band] / self.brain[band] - 1).clip(0)

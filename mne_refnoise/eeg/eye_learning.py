@@ -165,7 +165,9 @@ class _Learner:
         # Far more power in the slowest bands than around 1 Hz is drift.
         drift = resting - 2 * resting[_EYE_BANDS][0]
         expected[_DRIFT_BANDS] = np.maximum(expected, drift)[_DRIFT_BANDS]
-        brain = usual * (np.minimum(expected, resting) / usual) ** restless
+        # Without other channels, an alpha peak cannot be told from the eyes' excess.
+        applies = ((CENTRES < 8) | (self.spectrum is not None))[:, None]
+        brain = usual * (np.minimum(expected, resting) / usual) ** (applies * restless)
         if self.spectrum is not None:
             # Gaze is held for seconds; drift would show in the other channels too.
             n_kinds = len(self.sources.kinds)
