@@ -23,7 +23,7 @@ from .electrodes import eeg_names
 from .eye_filter import EyeFilter, Stretch
 from .eye_learning import learn_filter
 from .eye_marks import Event, find_events, without_twitches
-from .eye_places import could_be_ocular
+from .eye_places import could_be_ocular, without_flat
 from .eye_sources import EyeSources, find_sources
 from .gross_artefacts import ordinary_spans, range_limits
 from .octaves import Cosines
@@ -103,13 +103,7 @@ class BlinkFilter(Transformer):
         sizes = np.max([np.ptp(piece, axis=1) for piece in pieces], axis=0)
         levels = np.max([np.abs(piece[:, 0]) for piece in pieces], axis=0)
         is_live = sizes > 1e-12 * levels
-        if not is_live.any():
-            raise ValueError(
-                f"All channels are flat ({listed(names)}). Choose others with picks."
-            )
-        if not is_live.all():
-            warn(f"Leaving out {listed(np.array(names)[~is_live])}: flat.")
-        self.ch_names_ = np.array(names)[is_live].tolist()
+        self.ch_names_ = without_flat(names, is_live)
         pieces = [piece[as_slice(np.flatnonzero(is_live))] for piece in pieces]
         self.state_: dict[str, Any] = self._learnt(pieces, view.sfreq)
         self.kinds_: list[str] = []

@@ -17,7 +17,7 @@ from ..core.recording import Recording
 from ..core.streaming import Blocks
 from ..core.transformer import Transformer
 from .electrodes import eeg_names
-from .eye_places import could_be_ocular, near_eyes
+from .eye_places import could_be_ocular, near_eyes, without_flat
 from .line_online import OnlineEnhancer
 from .line_prediction import ALGORITHMS, LinePredictor, Settings
 from .line_tally import Tally, looks_ocular
@@ -175,13 +175,7 @@ class AdaptiveLineEnhancer(Transformer):
         longest = max(stop - start for start, stop in usable)
         settings = self._settings(recording.sfreq, longest, len(names))
         powers = channel_powers(recording, names, usable, settings)
-        if not powers.any():
-            raise ValueError(
-                f"All channels are flat ({listed(names)}). Choose others with picks."
-            )
-        if not powers.all():
-            warn(f"Leaving out {listed(np.array(names)[powers == 0])}: flat.")
-        self.ch_names_ = np.array(names)[powers > 0].tolist()
+        self.ch_names_ = without_flat(names, powers > 0)
         self.powers_ = powers[powers > 0]
         self.settings_ = asdict(settings)
         self.lead_ = self._chosen_lead(recording.info)
