@@ -1,12 +1,9 @@
 """The line enhancer and the blink filter beside padasip, ICA and EOG regression.
 
-Run this file for the quality tables of docs/eye-artefacts.md. Whatever uses real
-EEG needs MNE_REFNOISE_DATA to name the folder of public recordings.
+Whatever uses real EEG needs MNE_REFNOISE_DATA to name the public recordings.
 """
 
-import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 
 import mne
@@ -16,7 +13,7 @@ from scipy import signal
 from mne_refnoise import AdaptiveLineEnhancer, BlinkFilter, RefnoiseWarning
 from mne_refnoise.simulation.eyes import simulate_eyes
 
-Contest = tuple[Callable[[], object], Callable[[], object]]
+from .measure import Contest, public_data
 
 SFREQ = 128.0  # of both real recordings
 FRONTAL = ["FPz", "F3", "Fz", "F4"]
@@ -26,9 +23,7 @@ BLINK_PEAK = 200e-6
 
 
 def _path(name: str) -> Path:
-    if not (folder := os.environ.get("MNE_REFNOISE_DATA")):
-        raise FileNotFoundError("Set MNE_REFNOISE_DATA to the public recordings.")
-    return Path(folder) / "eeg" / name
+    return public_data() / "eeg" / name
 
 
 def _blinking() -> mne.io.BaseRaw:
@@ -229,8 +224,3 @@ def paper_rows() -> list[dict[str, object]]:
             columns = zip(("r", "r, new EEG", "r, clean EEG"), means, strict=True)
             rows.append({"algorithm": algorithm, "shared": shared, **dict(columns)})
     return rows
-
-
-if __name__ == "__main__":
-    for row in quality_rows() + paper_rows():
-        print(row)

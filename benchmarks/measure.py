@@ -1,4 +1,4 @@
-"""Clocks and memory gauges."""
+"""Clocks, memory gauges and the way to the public recordings."""
 
 from __future__ import annotations
 
@@ -8,19 +8,36 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 
-_SECONDS_PER_CONTESTANT = 3.0
+Contest = tuple[Callable[[], object], Callable[[], object]]
+
+_SECONDS = 12.0
 
 
-def best_time(work: Callable[[], object]) -> float:
-    """Return the best of 2 to 15 runs after a warm-up, in seconds."""
+class NoData(Exception):
+    """The public recordings are not at hand."""
+
+
+def public_data() -> Path:
+    """Return the folder of public recordings."""
+    if not (folder := os.environ.get("MNE_REFNOISE_DATA")):
+        raise NoData("MNE_REFNOISE_DATA does not name the public recordings")
+    return Path(folder)
+
+
+def best_times(*contestants: Callable[[], object]) -> list[float]:
+    """Return the best seconds of each, from 2 to 15 turns after a warm-up."""
+    times: list[list[float]] = []
+    while len(times) < 3 or (len(times) < 16 and sum(map(sum, times[1:])) < _SECONDS):
+        times.append([_seconds(work) for work in contestants])
+    return [min(own) for own in zip(*times[1:], strict=True)]
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
     work()
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < 15 and sum(times) < _SECONDS_PER_CONTESTANT):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
+    return time.perf_counter() - began
 
 
 def peak_megabytes(work: Callable[[], object]) -> float:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import mne
@@ -13,6 +11,8 @@ from scipy.signal import welch
 
 import mne_refnoise as rn
 from mne_refnoise.core.spectra import decibels
+
+from .measure import public_data
 
 Row = dict[str, Any]
 Cleaner = Callable[[mne.io.BaseRaw], mne.io.BaseRaw]
@@ -107,7 +107,7 @@ class _Room:
         """Measure what is left, the worst band, the mains, and the evoked field."""
         cleaned = cleaner(self.test)
         after, before = cleaned.get_data("mag"), self.test.get_data("mag")
-        freqs, psd = welch([after, before, self.truth], 500, nperseg=1000)
+        freqs, psd = welch(np.array([after, before, self.truth]), 500, nperseg=1000)
 
         def power(low: float, high: float) -> np.ndarray:
             return psd[..., (freqs >= low) & (freqs <= high)].sum(axis=(1, 2))
@@ -168,7 +168,7 @@ def room_rows() -> Iterator[Row]:
 
 def real_rows() -> Iterator[Row]:
     """Clean the public recordings, each fitted on itself."""
-    folder = Path(os.environ["MNE_REFNOISE_DATA"], "meg")
+    folder = public_data() / "meg"
     methods = {"MNE": _mne_regression, **dict(list(_OUR_METHODS.items())[1::-1])}
     for system, (pattern, mains) in _REAL_FILES.items():
         raw = rn.read_recording(next(folder.glob(pattern))).load_data()

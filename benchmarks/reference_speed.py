@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
 
 import mne
@@ -10,7 +9,7 @@ import numpy as np
 
 import mne_refnoise as rn
 
-Contest = tuple[Callable[[], object], Callable[[], object]]
+from .measure import Contest
 
 
 @cache

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 
 import mne
 import numpy as np
@@ -12,6 +10,8 @@ import numpy as np
 import mne_refnoise as rn
 from mne_refnoise.beamformer import box_grid, lead_fields
 from mne_refnoise.simulation.phantom import simulate_phantom
+
+from .measure import public_data
 
 ORIGIN = np.array([0.0, 0.0, 0.04])
 DIPOLE = np.array([-0.0513, 0.0061, 0.0912])
@@ -23,7 +23,7 @@ def contest() -> tuple[Callable[[], np.ndarray], Callable[[], np.ndarray]]:
     Both start from 10 s of simulated data on a real CTF-151 geometry, at grade 3,
     and from the positions of a 4 mm grid (40,000 voxels).
     """
-    folder = Path(os.environ["MNE_REFNOISE_DATA"])
+    folder = public_data()
     info = mne.io.read_info(
         folder / "meg/ctf151_somatosensory-ave.fif", verbose="error"
     )
@@ -66,8 +66,8 @@ def full_map() -> mne.VolSourceEstimate:
     return sam.fit(rn.dros40_info()).image("noise")
 
 
-def accuracy(n_dipoles: int = 30) -> None:
-    """Print how far each image's peak is from random dipoles in the phantom."""
+def accuracy_rows(n_dipoles: int = 30) -> Iterator[dict[str, str]]:
+    """Measure how far each image's peak is from random dipoles in the phantom."""
     kinds = ("normalized", "pseudo_z", "power")
     for system, info in (("DROS-40", None), ("DROS-37", rn.dros37_info(256))):
         rng, errors = np.random.default_rng(0), []
@@ -81,9 +81,10 @@ def accuracy(n_dipoles: int = 30) -> None:
             sam = rn.SAM(sources=0.002, verbose="error").fit(raw)
             peaks = sam.positions_[[sam.image(kind).data.argmax() for kind in kinds]]
             errors.append(1000 * np.linalg.norm(peaks - dipole, axis=1))
-        for kind, column in zip(kinds, np.transpose(errors), strict=True):
-            median, worst = np.median(column), column.max()
-            print(f"{system} {kind}: median {median:.1f} mm, worst {worst:.1f} mm")
+        yield {"Median / worst, mm": system} | {
+            kind: f"{np.median(column):.1f} / {column.max():.1f}"
+            for kind, column in zip(kinds, np.transpose(errors), strict=True)
+        }
 
 
 def _recording(info: mne.Info) -> mne.io.RawArray:
@@ -93,7 +94,3 @@ def _recording(info: mne.Info) -> mne.io.RawArray:
     rows = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
     data[rows] += np.outer(pattern, 3e-9 * rng.standard_normal(data.shape[1]))
     return mne.io.RawArray(data, info, verbose="error")
-
-
-if __name__ == "__main__":
-    accuracy()

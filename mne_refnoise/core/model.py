@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from sklearn.base import BaseEstimator
@@ -55,12 +56,11 @@ class Model(BaseEstimator):
 
     def _call(self) -> str:
         """Spell the constructor call, with the settings that are not defaults."""
-        defaults = type(self)().get_params(deep=False)
         settings = [
             f"{name}={text if len(text) <= 40 and text.isprintable() else '...'}"
-            for name, value in self.get_params(deep=False).items()
+            for name, default in _defaults(self.__class__).items()
             if name not in ("info", "verbose")
-            and (text := repr(value)) != repr(defaults[name])
+            and (text := repr(getattr(self, name))) != default
         ]
         return f"{type(self).__name__}({', '.join(settings)})"
 
@@ -86,6 +86,11 @@ class Model(BaseEstimator):
             "fitted": {name: getattr(self, name) for name in self._fitted},
         }
         write_model_file(fname, content, overwrite)
+
+
+@cache
+def _defaults(cls: Any) -> dict[str, str]:
+    return {name: repr(value) for name, value in cls().get_params(deep=False).items()}
 
 
 def read_model(fname: PathLike) -> Any:

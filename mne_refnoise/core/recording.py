@@ -16,7 +16,7 @@ from .spans import Span
 
 Inst: TypeAlias = Any  # Raw | Epochs | Evoked | ndarray
 
-_CHUNK_VALUES = 2**20
+_CHUNK_VALUES = 2**21
 _JOINS = ("edge", "bad_acq_skip", "bad boundary", "boundary")
 
 
@@ -62,7 +62,7 @@ class Recording:
             data = mne_private.samples(inst) if inst.preload else None
         else:
             inst = data = _checked_array(inst, info)
-        self.inst = inst
+        self.inst: Inst = inst
         self.info: mne.Info = info
         self.sfreq = float(self.info["sfreq"])
         self.data: np.ndarray | None = None

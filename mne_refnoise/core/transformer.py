@@ -19,7 +19,8 @@ from .recording import Inst, Recording, as_slice
 from .streaming import BlockReader, Blocks
 
 
-class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):
+# set_output would wrap transform in a frame that warnings then point at.
+class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Base of all methods that take data in and give the same kind of data out.
 
     A subclass stores its parameters, with ``info`` and ``verbose``, extends

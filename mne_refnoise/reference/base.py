@@ -19,7 +19,7 @@ from .brain import Head
 from .faults import Survey
 from .filtering import Estimate, RowReader, projected
 from .harm import HarmCheck
-from .tracks import Tracks
+from .tracks import GapInSignal, Tracks
 
 
 class ReferenceTransformer(Transformer):
@@ -76,9 +76,24 @@ class ReferenceTransformer(Transformer):
             recording.info, self.picks, self.ref_picks
         )
         screening.align_joins(recording, refs)
-        finite, usable = recording.usable(names + refs)
-        self.ch_names_ = [name for name in names if name in finite]
-        refs = [name for name in refs if name in finite]
+        try:
+            # Gaps in the signal are rare, and looking for them first costs a pass.
+            finite, usable = recording.usable(refs)
+            with np.errstate(invalid="ignore"):
+                self._fit_on(recording, names, finite, usable)
+        except GapInSignal:
+            finite, usable = recording.usable(names + refs)
+            names, refs = ([n for n in group if n in finite] for group in (names, refs))
+            self._fit_on(recording, names, refs, usable)
+
+    def _fit_on(
+        self,
+        recording: Recording,
+        names: list[str],
+        refs: list[str],
+        usable: list[Span],
+    ) -> None:
+        self.ch_names_ = names
         if not self.ch_names_ or not refs:
             raise ValueError(
                 f"All {'references' if self.ch_names_ else 'signal channels'} are "

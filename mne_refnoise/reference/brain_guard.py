@@ -59,8 +59,9 @@ class BrainGuard:
         if doubted.any():
             patterns = amounts.transpose(1, 0, 2)[:, doubted]
             at_refs = np.median(np.abs(parts.fields[:, : len(self._floors)]), axis=1)
-            at_refs = at_refs[doubted] if self._same_unit else np.nan
-            gains = np.median(np.abs(patterns), axis=0) / at_refs
+            gains = np.median(np.abs(patterns), axis=0) / at_refs[doubted]
+            if not self._same_unit:
+                gains[:] = np.nan
             # Size alone is too little evidence against a strong component.
             gains[(parts.strengths[doubted] > _STRONG) & (gains > 1)] = 1
             doubted[doubted] = self._head.looks_cerebral(patterns, gains)

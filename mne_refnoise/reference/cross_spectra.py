@@ -14,7 +14,7 @@ from ..core import spans
 from ..core.spans import Span
 from ..core.spectra import hann
 from ..core.threads import for_row_groups
-from .tracks import Tracks
+from .tracks import Tracks, require_finite
 
 SHORTEST_WINDOW = 8
 _AMPLE_WINDOWS = 55
@@ -110,13 +110,17 @@ def _frames(block: np.ndarray, length: int, hop: int) -> tuple[np.ndarray, np.nd
     window, following = _windows(length)
     samples = sliding_window_view(block, length + 1, axis=1)[:, ::hop]
     steps = samples[..., 1:] - samples[..., :-1]
-    levels = samples[..., 0] + steps @ following
+    levels = samples[..., 0] + np.dot(steps.reshape(-1, length), following).reshape(
+        len(block), -1
+    )
     steps *= window
     return scipy.fft.rfft(steps, overwrite_x=True), levels
 
 
 def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
     """Sum over windows of an even length; None if no span holds one."""
+    from .kernels import add_products
+
     n_bins, n_signal, n_refs = length // 2 + 1, tracks.n_signal, tracks.n_refs
     references = np.zeros((n_bins, n_refs, n_refs), complex)
     cross = np.zeros((n_signal, n_refs, n_bins), complex)
@@ -126,11 +130,7 @@ def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
         block: np.ndarray, hop: int, partner: np.ndarray, out: np.ndarray, rows: slice
     ) -> None:
         spectra, out[rows] = _frames(block[rows], length, hop)
-        for ref in range(n_refs):
-            cross[rows, ref] += (spectra * partner[ref]).sum(axis=1)
-        parts = spectra.view(float)
-        squares = np.einsum("rwf,rwf->rf", parts, parts)
-        power[rows] += squares[:, ::2] + squares[:, 1::2]
+        add_products(spectra, partner, cross[rows], power[rows])
 
     # With data enough, the little that more overlap adds is not worth its time.
     is_long = spans.total(tracks.spans) > _AMPLE_WINDOWS * length
@@ -140,7 +140,7 @@ def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
         found = []
         for span in inside:
             for (start, stop), hop in _batches(
-                span, length, widest_hop, 4 * tracks.chunk_size
+                span, length, widest_hop, 2 * tracks.chunk_size
             ):
                 spectra, means = _frames(tracks.references(start, stop, 0), length, hop)
                 by_bin = spectra.transpose(2, 0, 1).copy()
@@ -150,6 +150,7 @@ def cross_spectra(tracks: Tracks, length: int) -> CrossSpectra | None:
                 block = tracks.signal(start, stop)
                 work = partial(add_signal, block, hop, spectra.conj(), signal_means)
                 for_row_groups(work, n_signal, means.shape[1] * length)
+                require_finite(signal_means)
                 slopes = spectra[..., 0].real / (length / 2)
                 found.append(np.vstack([signal_means, means, slopes]))
             if (slack := span[1] - span[0] - length - 1) >= 0:

@@ -16,6 +16,7 @@ from ..core.threads import for_row_groups
 from .tracks import Tracks
 
 _MOST_DIRECT_TAPS = 64
+_FEW_WEIGHTS = 12
 _SMALL_FILTER_BANK = 4e6  # taps in all
 
 
@@ -40,6 +41,8 @@ class Estimate(NamedTuple):
 
 def lagged(references: np.ndarray, n_taps: int) -> np.ndarray:
     """Stack shifted copies of each row; the first of each is the most advanced."""
+    if n_taps == 1:
+        return references
     windows = sliding_window_view(references, n_taps, axis=1)[..., ::-1]
     return windows.transpose(0, 2, 1).reshape(len(references) * n_taps, -1)
 
@@ -52,8 +55,19 @@ def through_taps(tracks: Tracks, taps: np.ndarray) -> Estimate:
     weights = taps.reshape(len(taps), -1)
 
     def prepare(start: int, stop: int) -> RowReader:
-        design = lagged(tracks.references(start, stop, n_taps // 2), n_taps)
-        return lambda rows: weights[rows] @ design
+        references = tracks.references(start, stop, n_taps // 2)
+        if weights.shape[1] <= _FEW_WEIGHTS:
+            design = lagged(references, n_taps)
+            return lambda rows: weights[rows] @ design
+        # Few rows at a time would read the many shifted copies over and over.
+        estimate = np.empty((len(weights), stop - start))
+
+        def multiply(times: slice) -> None:
+            piece = references[:, times.start : times.stop + n_taps - 1]
+            np.matmul(weights, lagged(piece, n_taps), out=estimate[:, times])
+
+        for_row_groups(multiply, stop - start, len(weights))
+        return estimate.__getitem__
 
     return Estimate(prepare, tracks.chunk_size)
 
@@ -87,6 +101,8 @@ def _through_fft(
     tracks: Tracks, n_taps: int, taps_of: Callable[[slice], np.ndarray]
 ) -> Estimate:
     """Convolve by overlap-save."""
+    from .kernels import mix
+
     longest = max(stop - start for start, stop in tracks.segments)
     # Longer frames waste less on their overlap, but take more memory and set-up.
     is_cheap = tracks.n_signal * tracks.n_refs * n_taps < _SMALL_FILTER_BANK
@@ -108,15 +124,13 @@ def _through_fft(
         spectra = scipy.fft.rfft(sliding_window_view(wide, n_fft, axis=1)[:, ::step])
 
         def convolve(rows: slice) -> np.ndarray:
-            mixed = response[rows, 0, np.newaxis] * spectra[0]
-            for ref in range(1, tracks.n_refs):
-                mixed += response[rows, ref, np.newaxis] * spectra[ref]
-            frames = scipy.fft.irfft(mixed, n_fft)[..., n_taps - 1 :]
+            mixed = mix(response[rows], spectra)
+            frames = scipy.fft.irfft(mixed, n_fft, overwrite_x=True)[..., n_taps - 1 :]
             return frames.reshape(len(frames), -1)[:, : stop - start]
 
         return convolve
 
-    return Estimate(prepare, step * max(tracks.chunk_size // step, 1))
+    return Estimate(prepare, step * max(2 * tracks.chunk_size // step, 1))
 
 
 def summed(estimates: list[Estimate]) -> Estimate:

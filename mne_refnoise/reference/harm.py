@@ -9,7 +9,7 @@ from ..core.messages import warn
 from ..core.spectra import band_name, block_power, decibels, standard_bands
 from .tracks import Tracks
 
-_MOST_CHANNELS = 24
+_MOST_CHANNELS = 12
 _N_PIECES = 8
 _LEAST_VALUES = 8  # independent spectral values that a band needs to be judged
 _HARM_DB = 1.0

@@ -5,12 +5,34 @@ from __future__ import annotations
 import numpy as np
 
 from ..core import spans
+from ..core.threads import for_row_groups
 from .filtering import Filters, lagged
-from .tracks import Tracks
+from .tracks import Tracks, require_finite
 
 _SAMPLES_PER_WEIGHT = 2
 _ROUNDING = 1e-14
 _CHUNK_VALUES = 2**21
+
+
+def _products(signal: np.ndarray, references: np.ndarray, n_taps: int) -> np.ndarray:
+    """Multiply the shifted references, then the signal, by those references.
+
+    They get a last row of ones, which yields all sums from the same pass.
+    """
+    size = len(references) * n_taps + 1
+    pieces = {}
+
+    def multiply(times: slice) -> None:
+        part = signal[:, times]
+        design = np.ones((size, part.shape[1]))
+        design[:-1] = lagged(
+            references[:, times.start : times.stop + n_taps - 1], n_taps
+        )
+        pieces[times.start] = np.vstack([design @ design.T, part @ design.T])
+
+    # Pieces of time stay in the cache, but each has a result of `size` squared.
+    for_row_groups(multiply, signal.shape[1], len(signal) if size < 256 else 1)
+    return sum(pieces[start] for start in sorted(pieces))
 
 
 def regress(tracks: Tracks, max_lag: int = 0) -> Filters | None:
@@ -20,25 +42,19 @@ def regress(tracks: Tracks, max_lag: int = 0) -> Filters | None:
     """
     n_taps = 2 * max_lag + 1
     size = tracks.n_refs * n_taps
-    gram, cross = np.zeros((size, size)), np.zeros((tracks.n_signal, size))
+    moments, n_used = np.zeros((size + 1 + tracks.n_signal, size)), 0
     chunk_size = min(tracks.chunk_size, max(_CHUNK_VALUES // size, 256))
-    n_used = 0
     for inside in tracks.by_segment():
         inner = [(a + max_lag, b - max_lag) for a, b in inside if b - a >= n_taps]
-        sums, signal_sums = np.zeros(size), np.zeros(tracks.n_signal)
+        sums = np.zeros((len(moments), size + 1))
         for start, stop in spans.chunked(inner, chunk_size):
-            design = lagged(tracks.references(start, stop, max_lag), n_taps)
-            gram += design @ design.T
-            sums += design.sum(axis=1)
-            # A row of ones gets the signal's sums from the same pass over it.
-            design = np.vstack([design, np.ones(stop - start)])
-            products = design @ tracks.signal(start, stop).T
-            cross += products[:-1].T
-            signal_sums += products[-1]
+            references = tracks.references(start, stop, max_lag)
+            sums += _products(tracks.signal(start, stop), references, n_taps)
+            require_finite(sums[:, -1])
         if count := spans.total(inner):
-            gram -= np.outer(sums, sums) / count
-            cross -= np.outer(signal_sums, sums) / count
+            moments += sums[:, :-1] - np.outer(sums[:, -1], sums[:size, -1]) / count
             n_used += count - 1
+    gram, cross = moments[:size], moments[size + 1 :]
     if n_used < _SAMPLES_PER_WEIGHT * size:
         return None
     # Equal scales first: references can be a thousand times apart in size.

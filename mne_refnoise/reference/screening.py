@@ -142,7 +142,7 @@ def learn_predictor(
     """Learn to continue the references past the ends of a segment."""
     order = int(np.clip(_PREDICTOR_MEMORY * recording.sfreq, 16, 256))
     read = _reader(recording, names)
-    pieces = [read(*piece) for piece in spans.spread(within, 6 * order, 4)]
+    pieces = [read(*piece) for piece in spans.spread(within, 5 * order, 3)]
     return fit_predictor(np.stack(pieces, axis=1), order)
 
 

@@ -48,24 +48,27 @@ def spectral_weights(
     # In units of their own noise, the leading components are the least noisy ones.
     floors = np.median(spectra.ref_power / spectra.tilt, axis=0)
     scales = np.where(floors > 0, floors, np.inf) ** -0.5
-    signal_floor = np.median((spectra.power / spectra.tilt)[:, ::8])
+    signal_floor = np.median(spectra.power[:, ::8] / spectra.tilt)
     guard = BrainGuard(head, floors, signal_floor)
 
     parts = _components(spectra.references, scales, spectra.n_windows)
     parts = parts._replace(strengths=parts.strengths / spectra.tilt)
     patterns = spectra.cross @ parts.mixtures
-    spared = np.zeros(n_bins, dtype=bool)
     if select == "significant":
         kept = _significant(patterns, spectra.power, parts.strengths, spectra.n_windows)
-        amounts = patterns * kept[:, np.newaxis]
-        in_band = np.linspace(0, sfreq / 2, n_bins) < BRAIN_BAND_TOP
-        bins = 2 + np.flatnonzero((in_band & kept.any(axis=1))[2:])
-        amounts[bins], spared[bins] = guard.protect(
-            amounts[bins], Components(*(p[bins] for p in parts)), spectra.tilt[bins]
-        )
     else:
-        amounts = patterns * (_steady_peaks(spectra) | (select == "all"))[:, None, None]
-    weights = amounts @ parts.mixtures.conj().transpose(0, 2, 1)
+        kept = (_steady_peaks(spectra) | (select == "all"))[:, np.newaxis]
+    bins = 2 + np.flatnonzero(kept[2:].any(axis=1))
+    amounts = patterns[bins] * kept[bins, np.newaxis]
+    spared = np.zeros(n_bins, dtype=bool)
+    if select == "significant":
+        low = bins[bins * sfreq / 2 / (n_bins - 1) < BRAIN_BAND_TOP]
+        amounts[: len(low)], spared[low] = guard.protect(
+            amounts[: len(low)], Components(*(p[low] for p in parts)), spectra.tilt[low]
+        )
+    weights = np.zeros((*spectra.cross.shape[1:], n_bins), dtype=complex)
+    by_bin = weights.transpose(2, 0, 1)
+    by_bin[bins] = amounts @ parts.mixtures[bins].conj().transpose(0, 2, 1)
 
     # Drift is slower than a window, so the two lowest bins come from the windows'
     # means. Weights on the slopes give the phase that eddy currents add.
@@ -83,8 +86,8 @@ def spectral_weights(
             amounts, parts, np.array([[window_sum**-2]])
         )
     level, slope = np.split(amounts[0] @ parts.mixtures[0].T, 2, axis=1)
-    weights[0], weights[1] = level, level + 1j * step * slope
-    return SpectralFit(Filters(weights.transpose(1, 2, 0).copy()), spared)
+    by_bin[0], by_bin[1] = level, level + 1j * step * slope
+    return SpectralFit(Filters(weights), spared)
 
 
 def _components(
@@ -101,28 +104,28 @@ def _components(
 
 
 def _beyond_chance(surprise: np.ndarray) -> np.ndarray:
-    """Test surprises, (..., n_signal, n): on all channels together, or on any one.
+    """Test surprises, (..., n_signal): on all channels together, or on any one.
 
     A surprise is minus the log of a p-value, so by chance it is exponential.
     """
-    n_signal = surprise.shape[-2]
+    n_signal = surprise.shape[-1]
     pooled = min(n_signal, _INDEPENDENT_CHANNELS)
     together = scipy.special.gammainccinv(pooled, _FALSE_ALARMS) / pooled
     alone = np.log(n_signal / _FALSE_ALARMS)
-    return (surprise.mean(axis=-2) > together) | (surprise.max(axis=-2) > alone)
+    return (surprise.mean(axis=-1) > together) | (surprise.max(axis=-1) > alone)
 
 
 def _significant(
     patterns: np.ndarray, power: np.ndarray, strengths: np.ndarray, n_windows: float
 ) -> np.ndarray:
     """Choose the components, (n_bins, n_components), that explain the signal."""
-    explained = np.abs(patterns) ** 2
-    left = np.maximum(power - explained.sum(axis=2), _ROUNDING * power)
-    left = left[..., np.newaxis] + np.finfo(float).tiny
-    surprise = max(n_windows - patterns.shape[2], 0) * np.log1p(explained / left)
+    explained = np.abs(patterns.transpose(0, 2, 1), order="C") ** 2
+    left = np.maximum(power - explained.sum(axis=1), _ROUNDING * power)
+    explained /= left[:, np.newaxis] + np.finfo(float).tiny
+    surprise = max(n_windows - patterns.shape[2], 0) * np.log1p(explained)
     # At a line in the references, it is enough that subtracting pays on new data.
     at_line = strengths > _PEAK_RATIO * _background(strengths[:, :1])
-    return _beyond_chance(surprise) | (at_line & (surprise.mean(axis=1) > 1.5))
+    return _beyond_chance(surprise) | (at_line & (surprise.mean(axis=2) > 1.5))
 
 
 def _background(power: np.ndarray) -> np.ndarray:
@@ -150,4 +153,4 @@ def _significant_drifts(
     dof = max(n_free - len(components), 0) * (1 - shared) / (1 + shared)
     unexplained = energy[:, np.newaxis] / (energy[:, np.newaxis] + patterns**2)
     p_values = scipy.special.betainc(dof / 2 + tiny, 0.5, unexplained)
-    return _beyond_chance(-np.log(p_values + tiny))
+    return _beyond_chance(-np.log(p_values.T + tiny))

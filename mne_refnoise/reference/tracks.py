@@ -20,6 +20,16 @@ Reader: TypeAlias = Callable[[int, int], np.ndarray]
 MarginReader: TypeAlias = Callable[[int, int, int], np.ndarray]
 
 
+class GapInSignal(Exception):
+    """A fit has met a NaN or infinite sample in a span that it took as usable."""
+
+
+def require_finite(sums: np.ndarray) -> None:
+    """Notice a gap by sums over the signal, which a fit computes anyway."""
+    if not np.isfinite(sums).all():
+        raise GapInSignal
+
+
 @dataclass(frozen=True)
 class Tracks:
     """Readers of the signal and of the references, and where they may be read.

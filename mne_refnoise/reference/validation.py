@@ -12,7 +12,7 @@ from ..core.spectra import block_power, decibels, standard_bands
 from .brain import BRAIN_BAND_TOP, Head
 from .candidates import NOTHING, Candidate, as_bins
 from .cross_spectra import SHORTEST_WINDOW
-from .tracks import Tracks
+from .tracks import Tracks, require_finite
 
 _LONGEST_EXCERPT = 96.0  # seconds that are validated on, in four pieces
 _LONGEST_BLOCK = 1.0  # seconds
@@ -107,7 +107,8 @@ def held_out_scores(
             tracks.signal(start, stop) - tracks.signal_level(start)[:, np.newaxis]
             for start, stop in held_out
         ]
-        untouched = sum(map(block_power, blocks))
+        untouched = block_power(np.array(blocks)).sum(axis=0)
+        require_finite(untouched)
         power[NOTHING] += untouched
         for name, candidate in candidates.items():
             filters = candidate.fit(training) if training.spans else None
