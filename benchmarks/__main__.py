@@ -15,6 +15,7 @@ _TABLES = {
     "sharing": speed.sharing_rows,
     "start": speed.start_rows,
     "peers": reference_quality.peer_rows,
+    "losses": reference_quality.peer_ground_rows,
     "rooms": reference_quality.room_rows,
     "real": reference_quality.real_rows,
     "blinks": eyes.quality_rows,

@@ -26,7 +26,7 @@ _METHODS = (
 
 def _write_recordings(folder: Path) -> dict[int, Path]:
     """Write 6 and 60 continuous minutes of 160 channels at 1 kHz."""
-    info = rn.simulation.helmet_info()
+    info = rn.simulation.helmet_info(magnetometers=True)
     raw = rn.simulation.simulate_room(60, info=info).raw
     # Followed by its mirror image, a minute repeats without a jump.
     for name, step in (("forth", 1), ("back", -1)):

@@ -66,7 +66,9 @@ def _zapline(train: mne.io.BaseRaw) -> Cleaner:
 
 
 def _hfc(train: mne.io.BaseRaw) -> Cleaner:
-    projs = mne.preprocessing.compute_proj_hfc(train.info, 2, _signal_rows(train))
+    rows = _signal_rows(train)
+    order = 3 if len(rows) > 100 else 1  # a small cap has no dimensions to spare
+    projs = mne.preprocessing.compute_proj_hfc(train.info, order, rows)
     return lambda raw: raw.copy().add_proj(projs).apply_proj()
 
 
@@ -85,22 +87,31 @@ _OUR_METHODS = {
 }
 _PEERS = {
     "MNE EOGRegression": _mne_regression,
-    "MNE HFC, order 2": _hfc,
+    "MNE HFC": _hfc,
     "meegkit tsr, 21 lags": _tspca,
     "mne-denoise ZapLine": _zapline,
 }
 
 
 class _Room:
-    """DROS-37 for 90 s: fit on the first 60 s, and judge on the rest."""
+    """90 s, by default of DROS-37: fit on the first 60 s, and judge on the rest."""
 
-    def __init__(self, interference: tuple[str, ...], seed: int = 0) -> None:
+    def __init__(
+        self,
+        interference: tuple[str, ...],
+        seed: int = 0,
+        info: mne.Info | None = None,
+        seen_by_references: bool = True,
+    ) -> None:
         simulation = rn.simulation.simulate_room(
-            90, interference=interference, room=seed, seed=seed
+            90, info=info, interference=interference, room=seed, seed=seed
         )
+        n_signal = len(_signal_rows(simulation.raw))
+        if not seen_by_references:
+            simulation.raw[n_signal:, :] = simulation.truth[n_signal:]
         self.train = simulation.raw.copy().crop(0, 60, include_tmax=False)
         self.test = simulation.raw.copy().crop(60)
-        self.truth = simulation.truth[:37, 30000:]
+        self.truth = simulation.truth[:n_signal, 30000:]
         self.evoked = simulation.parts["evoked"][:, 30000:]
 
     def scores(self, cleaner: Cleaner) -> dict[str, float]:
@@ -121,6 +132,9 @@ class _Room:
         peaks = np.abs(self.evoked[row]) > 0.99 * np.abs(self.evoked[row]).max()
         return {
             "excess": decibels(*power(1, 240)[::2]),
+            "error": decibels(
+                (after - self.truth).var(1).sum(), self.truth.var(1).sum()
+            ),
             "worst": rn.quality.band_change(
                 self.test, cleaned, picks="mag"
             ).median.max(),
@@ -132,18 +146,34 @@ class _Room:
 
 
 def peer_rows() -> Iterator[Row]:
-    """Compare all methods in a room with every usual noise, and with mains alone."""
-    usual, mains = _Room(_USUAL), _Room(("mains",))
+    """Compare all methods in a room with drift, mains and vibration."""
+    room = _Room(_USUAL)
     for name, fit in (_OUR_METHODS | _PEERS).items():
-        first, second = usual.scores(fit(usual.train)), mains.scores(fit(mains.train))
+        scores = room.scores(fit(room.train))
         yield {
             "Method": name,
-            "Above truth (dB)": f"{first['excess']:.1f}",
-            "Worst band (dB)": f"{first['worst']:+.1f}",
-            "Mains (dB)": f"{first['mains']:.1f}",
-            "Evoked peak (%)": f"{first['evoked']:.1f}",
-            "Mains-only room: above truth (dB)": f"{second['excess']:.2f}",
-            "Its mains (dB)": f"{second['mains']:.1f}",
+            "Above the truth (dB)": f"{scores['excess']:.1f}",
+            "Worst band (dB)": f"{round(scores['worst'], 1) + 0:+.1f}",
+            "Mains (dB)": f"{scores['mains']:.1f}",
+            "Evoked peak (%)": f"{scores['evoked']:.1f}",
+        }
+
+
+def peer_ground_rows() -> Iterator[Row]:
+    """Measure the error against the truth, in rooms that suit the spatial filters."""
+    magnetometers = rn.simulation.helmet_info(120, 500, magnetometers=True)
+    rooms = {
+        "Mains alone": _Room(("mains",)),
+        "Mains that the references miss": _Room(("mains",), seen_by_references=False),
+        "12 sources nearby, 120 magnetometers, 3 references": _Room(
+            ("nearby",), info=magnetometers
+        ),
+    }
+    methods = {"none": lambda train: mne.io.BaseRaw.copy} | _OUR_METHODS | _PEERS
+    for setting, room in rooms.items():
+        yield {"Error (dB)": setting} | {
+            name: f"{room.scores(methods[name](room.train))['error']:.1f}"
+            for name in ("none", "AutoDenoiser", "mne-denoise ZapLine", "MNE HFC")
         }
 
 

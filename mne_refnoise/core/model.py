@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from functools import cache
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
@@ -58,7 +58,7 @@ class Model(BaseEstimator):
         """Spell the constructor call, with the settings that are not defaults."""
         settings = [
             f"{name}={text if len(text) <= 40 and text.isprintable() else '...'}"
-            for name, default in _defaults(self.__class__).items()
+            for name, default in _defaults(cast(Any, type(self))).items()
             if name not in ("info", "verbose")
             and (text := repr(getattr(self, name))) != default
         ]

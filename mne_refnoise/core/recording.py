@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import mne
 import numpy as np
@@ -63,7 +63,7 @@ class Recording:
         else:
             inst = data = _checked_array(inst, info)
         self.inst: Inst = inst
-        self.info: mne.Info = info
+        self.info = cast(mne.Info, info)
         self.sfreq = float(self.info["sfreq"])
         self.data: np.ndarray | None = None
         self.output: np.ndarray | None = None

@@ -10,7 +10,7 @@ from ..core.spans import Span
 from .line_prediction import Settings, tap_power
 
 # The weights forget anyway, so of a long recording a few pieces are enough.
-_PIECE_SECONDS, _N_PIECES = 30.0, 6
+_PIECE_SECONDS, _N_PIECES = 30.0, 3
 
 
 def training_spans(usable: list[Span], settings: Settings) -> list[Span]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 
 from ..core import spans
@@ -32,7 +34,7 @@ def _products(signal: np.ndarray, references: np.ndarray, n_taps: int) -> np.nda
 
     # Pieces of time stay in the cache, but each has a result of `size` squared.
     for_row_groups(multiply, signal.shape[1], len(signal) if size < 256 else 1)
-    return sum(pieces[start] for start in sorted(pieces))
+    return reduce(np.add, (pieces[start] for start in sorted(pieces)))
 
 
 def regress(tracks: Tracks, max_lag: int = 0) -> Filters | None:

@@ -13,7 +13,9 @@ _RADIUS = 0.12
 _REFERENCE_POSITION = np.array([0.0, 0.0, 0.25])
 
 
-def helmet_info(n_channels: int = 157, sfreq: float = 1000.0) -> mne.Info:
+def helmet_info(
+    n_channels: int = 157, sfreq: float = 1000.0, *, magnetometers: bool = False
+) -> mne.Info:
     """Describe a KIT-like helmet of axial gradiometers with three references.
 
     Parameters
@@ -22,6 +24,8 @@ def helmet_info(n_channels: int = 157, sfreq: float = 1000.0) -> mne.Info:
         The number of gradiometers, spread evenly over a 120 mm sphere.
     sfreq : float
         The sampling rate in hertz.
+    magnetometers : bool
+        Whether to have point magnetometers instead, as in an OPM array.
 
     Returns
     -------
@@ -30,4 +34,9 @@ def helmet_info(n_channels: int = 157, sfreq: float = 1000.0) -> mne.Info:
     """
     signal = [radial_loc(normal, _RADIUS) for normal in spiral(n_channels, -0.3)]
     references = [axis_loc(_REFERENCE_POSITION, axis) for axis in "xyz"]
-    return sensor_info(signal, references, FIFF.FIFFV_COIL_KIT_GRAD, sfreq)
+    coil = (
+        FIFF.FIFFV_COIL_POINT_MAGNETOMETER
+        if magnetometers
+        else FIFF.FIFFV_COIL_KIT_GRAD
+    )
+    return sensor_info(signal, references, coil, sfreq)
