@@ -131,6 +131,7 @@ class AutoDenoiser(ReferenceTransformer):
         )
         scores = validation.held_out_scores(sample, candidates, head, length)
         bins = validation.bands_with_lines(scores, tracks.sfreq)
+        candidates = validation.with_one_window_each(scores, candidates, bins)
 
         self.freqs_ = np.fft.rfftfreq(length, 1 / tracks.sfreq)
         lows = [max(float((b.start - 0.5) * scores.freqs[1]), 0.0) for b in bins]

@@ -19,7 +19,7 @@ from .tracks import Tracks, require_finite
 SHORTEST_WINDOW = 8
 _AMPLE_WINDOWS = 55
 _LONGEST_WINDOW = 2.0  # seconds
-_MOST_WEIGHT_VALUES = 8e6  # window x channels x references; bounds the memory
+_MOST_WEIGHT_VALUES = 2e4  # window x references; bounds the memory per channel
 _OVERLAP_EFFICIENCY = 0.95  # of Hann windows that overlap by half
 
 
@@ -78,7 +78,7 @@ def automatic_window(tracks: Tracks, n_samples: int) -> int:
     length = min(
         np.sqrt(n_samples * tracks.sfreq) / 4,
         _LONGEST_WINDOW * tracks.sfreq,
-        _MOST_WEIGHT_VALUES / tracks.n_signal / tracks.n_refs,
+        _MOST_WEIGHT_VALUES / tracks.n_refs,
         n_samples / 4,
         typical / 2,
     )

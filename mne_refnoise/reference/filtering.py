@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -130,7 +129,7 @@ def _through_fft(
 
         return convolve
 
-    return Estimate(prepare, step * max(2 * tracks.chunk_size // step, 1))
+    return Estimate(prepare, step * max((1 + is_cheap) * tracks.chunk_size // step, 1))
 
 
 def summed(estimates: list[Estimate]) -> Estimate:
@@ -192,14 +191,22 @@ def sliding(
     source = tracks.filtered(band)
     band_at_dc = 1.0 if band is None else band.sum()
 
-    @lru_cache(maxsize=2)
-    def local(start: int, stop: int) -> tuple[Estimate, np.ndarray]:
+    def fit(start: int, stop: int) -> tuple[Estimate, np.ndarray]:
         window = tracks.within(spans.clipped(tracks.spans, start, stop))
         filters = refit(window) if spans.total(window.spans) >= length / 4 else None
         if filters is None:
             return overall.estimate(source), np.zeros((tracks.n_signal, 1))
         offset = band_at_dc * _level_correction(window, filters, overall)
         return filters.estimate(source), offset[:, np.newaxis]
+
+    recent: dict[spans.Span, tuple[Estimate, np.ndarray]] = {}
+
+    def local(key: spans.Span) -> tuple[Estimate, np.ndarray]:
+        if key not in recent:
+            if len(recent) == 2:  # before the next is made: filter banks are large
+                del recent[next(iter(recent))]
+            recent[key] = fit(*key)
+        return recent[key]
 
     def prepare(start: int, stop: int) -> RowReader:
         first, last = tracks.segments[spans.containing(tracks.segments, start)]
@@ -209,7 +216,7 @@ def sliding(
 
         def add(knot: int) -> None:
             window_start = max(min(knot - length // 2, last - length), first)
-            fitted, offset = local(window_start, min(window_start + length, last))
+            fitted, offset = local((window_start, min(window_start + length, last)))
             a, b = max(knot - hop + 1, start), min(knot + hop, stop)
             fade = np.cos(np.pi / 2 * (np.arange(a, b) - knot) / hop) ** 2
             read = fitted.prepare(a, b)

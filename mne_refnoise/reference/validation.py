@@ -14,7 +14,7 @@ from .candidates import NOTHING, Candidate, as_bins
 from .cross_spectra import SHORTEST_WINDOW
 from .tracks import Tracks, require_finite
 
-_LONGEST_EXCERPT = 96.0  # seconds that are validated on, in four pieces
+_LONGEST_EXCERPT = 64.0  # seconds that are validated on, in four pieces
 _LONGEST_BLOCK = 1.0  # seconds
 _HELD_OUT = 8  # one block in so many
 _MOST_FOLDS = 4
@@ -123,6 +123,7 @@ def held_out_scores(
             read = candidate.estimate(training, filters).read
             for block, span in zip(blocks, held_out, strict=True):
                 power[name] += block_power(block - read(*span))
+            del read  # its filter bank would stay while the next is made
     floors = np.median(power[NOTHING], axis=1, keepdims=True)
     floors[floors == 0] = np.inf
     scaled = {name: values / floors for name, values in power.items()}
@@ -154,6 +155,22 @@ def bands_with_lines(scores: Scores, sfreq: float) -> list[slice]:
         if edges[-1] + 2 <= edge <= n_bins - 2:
             edges.append(int(edge))
     return list(map(slice, edges, [*edges[1:], n_bins]))
+
+
+def with_one_window_each(
+    scores: Scores, candidates: dict[str, Candidate], bands: list[slice]
+) -> dict[str, Candidate]:
+    """Keep the best window of each sliding method; each more would be a full pass."""
+
+    def total(name: str) -> float:
+        return sum(min(scores.change(name, bins), 0) for bins in bands)
+
+    kept = dict(candidates)
+    for guarded in (True, False):
+        alike = [n for n, c in kept.items() if c.window and c.spares_brain == guarded]
+        for name in sorted(alike, key=total)[1:]:
+            del kept[name]
+    return kept
 
 
 def _is_changing(scores: Scores, candidates: dict[str, Candidate]) -> bool:
