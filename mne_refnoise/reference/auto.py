@@ -15,7 +15,7 @@ from ..core.recording import Recording
 from ..core.spectra import band_name
 from ..core.tables import as_text
 from ..sensors.coils import GeometryError
-from . import plots, validation
+from . import choice, plots, validation
 from .base import ReferenceTransformer
 from .brain import BRAIN_BAND_TOP
 from .candidates import NOTHING, all_candidates, as_bins, sliding_candidates
@@ -130,8 +130,7 @@ class AutoDenoiser(ReferenceTransformer):
             tracks, length, head, self._gradiometers(recording.info)
         )
         scores = validation.held_out_scores(sample, candidates, head, length)
-        bins = validation.bands_with_lines(scores, tracks.sfreq)
-        candidates = validation.with_one_window_each(scores, candidates, bins)
+        bins = choice.bands_with_lines(scores, tracks.sfreq)
 
         self.freqs_ = np.fft.rfftfreq(length, 1 / tracks.sfreq)
         lows = [max(float((b.start - 0.5) * scores.freqs[1]), 0.0) for b in bins]
@@ -141,10 +140,8 @@ class AutoDenoiser(ReferenceTransformer):
             for name in scores.power
         }
         band_of = self._band_of_each_frequency()
-        self.choices_ = [
-            validation.choose(scores, candidates, band, spared[band_of == i].any())
-            for i, band in enumerate(bins)
-        ]
+        has_brain = [bool(spared[band_of == i].any()) for i in range(len(bins))]
+        self.choices_ = choice.choose(scores, candidates, bins, has_brain)
         self.weights_ = np.zeros(
             (tracks.n_signal, tracks.n_refs, len(band_of)), complex
         )
@@ -183,7 +180,7 @@ class AutoDenoiser(ReferenceTransformer):
         if altered := [
             f"{band_name(band)} by {100 * loss:.0f} %"
             for band, loss in zip(self.bands_, losses, strict=True)
-            if band[0] < BRAIN_BAND_TOP and loss > validation.MOST_BRAIN_LOSS
+            if band[0] < BRAIN_BAND_TOP and loss > choice.MOST_BRAIN_LOSS
         ]:
             warn(
                 f"The references see the brain, and cleaning alters its field at "
@@ -244,13 +241,13 @@ class AutoDenoiser(ReferenceTransformer):
 
     def _table(self) -> list[dict[str, Any]]:
         rows = []
-        for index, choice in enumerate(self.choices_):
-            others = [name for name in self.scores_ if name not in (choice, NOTHING)]
+        for index, chosen in enumerate(self.choices_):
+            others = [name for name in self.scores_ if name not in (chosen, NOTHING)]
             rival = min(others, key=lambda name: self.scores_[name][index])
             row = {
                 "Band": band_name(self.bands_[index]),
-                "Method": choice,
-                "Held out (dB)": round(self.scores_[choice][index], 1) + 0,
+                "Method": chosen,
+                "Held out (dB)": round(self.scores_[chosen][index], 1) + 0,
                 "Best other": f"{rival}: {round(self.scores_[rival][index], 1) + 0}",
             }
             if self.brain_change_ is not None:

@@ -22,6 +22,7 @@ _FEWEST_SENSORS = 24
 _HELMET_RADII = (0.06, 0.2)
 _N_SOURCES = 160
 _UNEXPLAINED = 0.06  # of a pattern's power: more than gain errors leave
+_NOT_QUITE = 0.004
 _NEAR_GAIN, _FAR_GAIN = 2.0, 0.3
 _BETTER_FROM_INSIDE = 4.0
 
@@ -117,15 +118,16 @@ class Head:
         """Tell which fields come from inside the head; without geometry, none does.
 
         Dipoles in the head must explain the pattern. Beside that, either distant
-        sources do not, or it is much weaker at the references. The second test
-        serves small arrays, on which all smooth patterns look alike.
+        sources clearly do not, or they do not quite and it is much weaker at the
+        references. The second test serves small arrays, on which all smooth
+        patterns look alike.
 
         Parameters
         ----------
         patterns : ndarray, shape (n_signal, n)
             The fields at the signal sensors.
         gains : ndarray, shape (n,)
-            How many times larger they are there than at the references, or NaN.
+            How many times larger they are there than at the references.
         """
         if self._bases is None:
             return np.zeros(len(gains), dtype=bool)
@@ -135,5 +137,6 @@ class Head:
             for basis in self._bases
         )
         not_distant = outside > np.maximum(_UNEXPLAINED, _BETTER_FROM_INSIDE * inside)
-        not_distant &= ~(gains < _FAR_GAIN)
-        return not_distant | ((gains > _NEAR_GAIN) & (inside < 2 * _UNEXPLAINED))
+        not_distant &= gains > _FAR_GAIN
+        is_close = (gains > _NEAR_GAIN) & (outside > _NOT_QUITE)
+        return not_distant | (is_close & (inside < 2 * _UNEXPLAINED))

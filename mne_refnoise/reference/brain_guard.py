@@ -8,8 +8,9 @@ import numpy as np
 
 from .brain import Head
 
-_STRONG = 300.0  # a component's power over the references' noise
+_STRONG = 300.0  # times the references' noise: too strong to judge by size alone
 _QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
+_LEAST_SHARE = 0.25  # of what the references explain in a bin
 _BRAIN_WEIGHT = 16.0  # brain that is subtracted counts as so much reference noise
 _MOST_NOISE_ADDED = 0.3  # of the power that is removed in the same bin
 
@@ -58,14 +59,30 @@ class BrainGuard:
         doubted = np.any(amounts, axis=1)
         if doubted.any():
             patterns = amounts.transpose(1, 0, 2)[:, doubted]
-            at_refs = np.median(np.abs(parts.fields[:, : len(self._floors)]), axis=1)
-            gains = np.median(np.abs(patterns), axis=0) / at_refs[doubted]
-            if not self._same_unit:
-                gains[:] = np.nan
-            # Size alone is too little evidence against a strong component.
-            gains[(parts.strengths[doubted] > _STRONG) & (gains > 1)] = 1
+            fields = parts.fields[:, : len(self._floors)].transpose(1, 0, 2)[:, doubted]
+            gains = self._gains(patterns, fields, parts.strengths[doubted])
             doubted[doubted] = self._head.looks_cerebral(patterns, gains)
-        return doubted
+        # What a strong source leaves to the weaker components is steep and faint at
+        # the references too, so beside one the doubt goes against them.
+        power = np.sum(np.abs(amounts) ** 2, axis=1)
+        share = np.sum(power * doubted, axis=1) > _LEAST_SHARE * power.sum(axis=1)
+        return doubted & share[:, np.newaxis]
+
+    def _gains(
+        self, at_signal: np.ndarray, at_refs: np.ndarray, strengths: np.ndarray
+    ) -> np.ndarray:
+        """Tell how many times larger fields are at the signal sensors.
+
+        Where the evidence is mixed the answer is 1, which counts for neither side.
+        """
+        if not self._same_unit:
+            return np.ones(len(strengths))
+        powers = np.abs(at_signal) ** 2, np.abs(at_refs) ** 2
+        # A few noisy references can dominate the mean, and blind ones the median.
+        by_mean = np.mean(powers[0], axis=0) / np.mean(powers[1], axis=0)
+        by_median = np.median(powers[0], axis=0) / np.median(powers[1], axis=0)
+        gains = np.sqrt(np.maximum(by_mean, np.minimum(by_median, 1)))
+        return np.where(strengths > _STRONG, np.minimum(gains, 1), gains)
 
     def _counterweights(
         self,
