@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_SAMPLES = 64
+_ENOUGH_SECONDS = 4.0
 
 
 class AutoDenoiser(ReferenceTransformer):
@@ -63,6 +64,8 @@ class AutoDenoiser(ReferenceTransformer):
         The method of each band.
     change_ : float
         The held-out change of total power with these choices, in dB.
+    held_out_ : float
+        The seconds of data that were scored.
     brain_pickup_ : float | None
         The brain's field at the references over that at the signal sensors, for
         the median dipole; None without geometry.
@@ -83,6 +86,7 @@ class AutoDenoiser(ReferenceTransformer):
         "bands_",
         "choices_",
         "change_",
+        "held_out_",
         "brain_pickup_",
         "brain_change_",
         "freqs_",
@@ -156,6 +160,7 @@ class AutoDenoiser(ReferenceTransformer):
                 self.sliding_weights_[name] = filters.weights
             self.steps_.append({"method": name, "bands": self._bands_of(name)})
         self.change_ = scores.total_change(self.choices_, bins)
+        self.held_out_ = float(scores.n_blocks / scores.freqs[1])
         self.levels_segments_ = recording.kind == "Raw" and bool(segment_steps(tracks))
         self.brain_pickup_, self.brain_change_ = head.pickup(), None
         if (lost := head.subtracted(self.weights_)) is not None:
@@ -223,6 +228,11 @@ class AutoDenoiser(ReferenceTransformer):
 
     def _remarks(self) -> list[str]:
         remarks = [self._sentence()]
+        if self.held_out_ < _ENOUGH_SECONDS and self.steps_:
+            remarks.append(
+                f"That rests on only {self.held_out_:.1f} s, in which slow waves can "
+                "match the references by chance. Do not apply this fit to other data."
+            )
         if self.levels_segments_:
             remarks.append(
                 "The field steps between the joined segments; that is cancelled."
