@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ..core.tables import as_text
 from .command import add_output_options, check_outputs, write_report
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def run(args: Namespace) -> None:
         picks=args.picks,
     ).fit(_cropped(inst, args.tmin, args.tmax))
     print(f"Found a {model._summary()}")
-    print(_aligned(model._table()))
+    print(as_text(model._table()))
     corrected = None
     if args.report or not wants_model:
         is_raw = isinstance(inst, mne.io.BaseRaw)
@@ -110,18 +111,3 @@ def _cropped(inst: Inst, tmin: float | None, tmax: float | None) -> Inst:
             f"{last:g} s."
         )
     return inst.copy().crop(tmin, min(tmax, last))
-
-
-def _aligned(table: list[dict[str, Any]]) -> str:
-    """Lay out rows as text, without a label's power over the terminal."""
-    lines = [
-        ["".join(c if c.isprintable() else "?" for c in cell) for cell in cells]
-        for cells in (table[0], *(row.values() for row in table))
-    ]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join(
-            [name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), flags]
-        ).rstrip()
-        for name, *numbers, flags in lines
-    )

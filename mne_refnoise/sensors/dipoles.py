@@ -6,7 +6,7 @@ import numpy as np
 
 from .coils import Coils
 
-_MU0_OVER_4PI = 1e-7
+MU0_OVER_4PI = 1e-7
 
 
 def magnetic_dipoles(
@@ -17,7 +17,7 @@ def magnetic_dipoles(
     squared = np.sum(offset**2, axis=1, keepdims=True)
     along = np.sum(offset * moments.T, axis=1, keepdims=True)
     field = (3 * along * offset / squared - moments.T) / squared**1.5
-    return _MU0_OVER_4PI * coils.measure(field)
+    return MU0_OVER_4PI * coils.measure(field)
 
 
 def sphere_dipoles(
@@ -36,7 +36,7 @@ def sphere_dipoles(
     slope = (distance**2 / radius + distance + shared) * outwards
     slope -= shared * (coils.normals @ sources.T)
     flux = (coils.normals @ torque.T - points @ torque.T * slope / f) / f
-    return _MU0_OVER_4PI * np.add.reduceat(flux, coils.bounds[:-1], axis=0)
+    return MU0_OVER_4PI * np.add.reduceat(flux, coils.bounds[:-1], axis=0)
 
 
 def helmet_sphere(coils: Coils) -> tuple[np.ndarray, float]:

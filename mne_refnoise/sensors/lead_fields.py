@@ -13,10 +13,10 @@ from ..core.channels import compensation_grade, projector
 from ..core.checks import check_memory, check_option
 from ..core.messages import warn
 from .coils import coils_from_info
+from .dipoles import MU0_OVER_4PI
 
 MODELS = ("sphere", "current", "magnetic")
 SPHERE_CENTRE = (0.0, 0.0, 0.04)  # in the head frame: MNE's usual origin
-_MU0_OVER_4PI = 1e-7
 _AT_CENTRE = 1e-7  # metres; covers positions that were stored in single precision
 
 
@@ -68,7 +68,7 @@ def field_model(
         model=model,
         origin=origin,
         points=coils.points - origin,
-        normals=coils.normals * _MU0_OVER_4PI,
+        normals=coils.normals * MU0_OVER_4PI,
         bounds=coils.bounds,
         mixing=np.hstack([np.eye(len(names)), -weights]),
     )

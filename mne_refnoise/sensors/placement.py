@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
-_CENTRE_IN_HEAD = (0.0, 0.0, 0.04)  # MNE's usual origin
+from .lead_fields import SPHERE_CENTRE
 
 
 def radial_loc(normal: np.ndarray, radius: float) -> np.ndarray:
@@ -39,7 +39,7 @@ def sensor_info(
             unit=FIFF.FIFF_UNIT_T,
         )
     device_to_head = np.eye(4)
-    device_to_head[:3, 3] = _CENTRE_IN_HEAD
+    device_to_head[:3, 3] = SPHERE_CENTRE
     info["dev_head_t"] = mne.Transform("meg", "head", device_to_head)
     info["line_freq"] = 60.0
     return info
