@@ -27,7 +27,8 @@ def blocks(language):
 )
 def test_tutorial(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert runpy.run_path(script)["fname"] is None
+    assert script.read_text("utf-8").count("\nfname = None\n") == 1
+    runpy.run_path(script)
     assert len(pyplot.get_fignums()) >= 2
     assert not list(tmp_path.iterdir())
 

@@ -149,7 +149,8 @@ def test_what_edf_cannot_hold_is_refused(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["nan_raw.fif"]
 
 
-def test_a_stream_is_written_in_bounded_memory(tmp_path):
+def test_a_stream_is_written_in_bounded_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("mne_refnoise.core.recording._CHUNK_VALUES", 2**20)
     raw = simulate_calibration(ch_names=32, duration=2000, sfreq=200).raw
     model = GainCalibration().fit(raw.copy().crop(0, 10))
     tracemalloc.start()

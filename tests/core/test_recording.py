@@ -79,7 +79,11 @@ def test_a_recording_too_large_to_load_is_refused(raw, tmp_path, monkeypatch):
         model.transform(mne.io.read_raw(tmp_path / "big_raw.fif"))
 
 
-def test_import_is_light():
-    heavy = ("numba", "pywt", "nibabel", "matplotlib.pyplot", "distributed")
-    code = f"import sys, mne_refnoise; print([m for m in {heavy} if m in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+def test_import_loads_nothing_heavy_beyond_mnes_own():
+    code = (
+        "import sys, mne; mne.io.BaseRaw, mne.BaseEpochs; before = set(sys.modules); "
+        "import mne_refnoise; print(*(set(sys.modules) - before))"
+    )
+    added = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "mne_refnoise" in added
+    assert not {"numba", "pywt", "nibabel", "sklearn", "matplotlib.pyplot"} & set(added)

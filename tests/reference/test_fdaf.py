@@ -2,7 +2,6 @@ import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.ndimage import uniform_filter1d
 from scipy.signal import csd, lfilter
 
 import mne_refnoise as rn
@@ -93,12 +92,19 @@ def test_stationary_takes_steady_peaks_only(room):
     assert distances.min(axis=1).max() < 6
 
 
-def test_blocks_follow_a_moving_source_without_seams(room):
+def test_blocks_follow_a_moving_source(room):
     moving = room(interference=("moving",))
     cleaned = moving.cleaned(rn.FDAF(block=6))
     assert moving.excess(cleaned) < moving.excess(moving.cleaned(rn.FDAF())) - 8
-    steps = np.linalg.norm(np.diff(cleaned - moving.truth), axis=0)
-    assert (steps / uniform_filter1d(steps, 100)).max() < 5
+
+
+def test_blocks_leave_no_seams(mixture):
+    raw, truth, _ = mixture(n_refs=1)
+    tone = 1000 * np.sin(2 * np.pi * 20 * raw.times)
+    raw[:, :] = np.vstack([truth + tone * raw.times / 30, tone])
+    cleaned = rn.FDAF(block=6, ref_picks="misc").fit_transform(raw).get_data("mag")
+    # Switching from one block's weights to the next would leave 100 at each seam.
+    assert np.abs(cleaned - truth)[:, 600:-600].max() < 20
 
 
 def test_one_second_with_more_references_than_windows():
