@@ -267,7 +267,10 @@ def _noise_matrix(info: mne.Info, names: Sequence[str], noise_cov: Any) -> np.nd
             "noise_cov must be a Covariance, or the rms noise of each channel type, "
             f"such as {example}. One number will do for one type."
         )
-    levels = [check_number("noise_cov", noise_cov[kind], above=0) for kind in types]
+    levels = [
+        check_number("noise_cov", noise_cov[kind], above=0, at_most=1e30)
+        for kind in types
+    ]
     return np.diag(np.square(levels))
 
 

@@ -8,7 +8,7 @@ import threading
 import time
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -19,7 +19,9 @@ from joblib import Parallel, delayed
 import mne_refnoise as rn
 
 from ..core.messages import notes
+from ..core.outputs import remove_drafts
 from ..core.reading import read_recording
+from ..core.tables import cell_text
 from .cleaning import fitted_model, open_input, write_cleaned
 from .command import check_report, draw_off_screen
 from .discovery import plan
@@ -86,7 +88,7 @@ def clean_one(job: Namespace) -> Row:
         return row | {"seconds": round(time.perf_counter() - began, 1)}
 
 
-def _in_processes(jobs: list[Namespace], n_jobs: int) -> Iterator[Row]:
+def _in_processes(jobs: list[Namespace], n_jobs: int) -> Generator[Row, None, None]:
     waiting = {job.label: job for job in jobs}
     n_jobs = min(n_jobs, len(jobs))
     try:
@@ -103,7 +105,7 @@ def _in_processes(jobs: list[Namespace], n_jobs: int) -> Iterator[Row]:
                 yield _row(job, "failed", message="Its process died. Out of memory?")
 
 
-def _on_cluster(jobs: list[Namespace], address: str) -> Iterator[Row]:
+def _on_cluster(jobs: list[Namespace], address: str) -> Generator[Row, None, None]:
     try:
         from distributed import Client, as_completed
     except ImportError as error:
@@ -151,6 +153,14 @@ def _jobs(args: Namespace) -> list[Namespace]:
     ]
 
 
+def _announce(counter: str, row: Row) -> None:
+    line = f"{counter} {row['status']} {cell_text(row['input'])}"
+    if row["status"] == "failed":
+        print(f"{line}: {row['message']}", file=sys.stderr)
+    else:
+        print(f"{line}: {row['change_db']:+.1f} dB {row['message']}", flush=True)
+
+
 def run(args: Namespace) -> int:
     """Clean every recording, write the summary, and return the exit status."""
     jobs = _jobs(args)
@@ -165,14 +175,16 @@ def run(args: Namespace) -> int:
         if args.scheduler
         else _in_processes(jobs, args.jobs)
     )
-    for count, row in enumerate(results, start=1):
-        rows[row["input"]] = row
+    try:
+        for count, row in enumerate(results, start=1):
+            rows[row["input"]] = row
+            write_summary(summary, list(rows.values()))
+            _announce(f"[{count}/{len(jobs)}]", row)
+    finally:
+        results.close()  # stops the workers, which cannot tidy up themselves
+        for job in jobs:
+            remove_drafts(job.output)
         write_summary(summary, list(rows.values()))
-        line = f"[{count}/{len(jobs)}] {row['status']} {row['input']}"
-        if row["status"] == "failed":
-            print(f"{line}: {row['message']}", file=sys.stderr)
-        else:
-            print(f"{line}: {row['change_db']:+.1f} dB {row['message']}", flush=True)
     if args.report:
         report = mne.Report(title=f"{len(jobs)} recordings")
         report.add_html(rn.quality.report.html_table(list(rows.values())), "Summary")

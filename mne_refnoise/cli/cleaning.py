@@ -66,6 +66,13 @@ def fitted_model(args: Namespace, inst: Inst) -> Transformer:
     return model.fit(room)
 
 
+def _room_files(args: Namespace) -> list[Any]:
+    """Return the file that was fitted on, with all of its parts."""
+    if not (fit_on := getattr(args, "fit_on", None)):
+        return []
+    return [fit_on, *getattr(read_recording(fit_on), "filenames", ())]
+
+
 def write_cleaned(
     args: Namespace, model: Transformer, inst: Inst, progress: bool = True
 ) -> Inst:
@@ -81,5 +88,6 @@ def write_cleaned(
         overwrite=args.overwrite,
         source=args.input,
         split_size=args.split_size,
+        protect=_room_files(args),
     )
     return read_recording(args.output)

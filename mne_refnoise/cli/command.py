@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,10 +35,19 @@ def add_common_options(parser: ArgumentParser) -> None:
     parser.add_argument("--verbose", action="store_true", help="log every step")
 
 
+def _split_size(text: str) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*) ?([MG])B", text.upper())
+    size = int(float(found[1]) * {"M": 2**20, "G": 2**30}[found[2]]) if found else 0
+    if not 2**21 <= size <= 2**31:
+        raise ArgumentTypeError(f"must be from 2MB to 2GB, not {text}")
+    return size
+
+
 def add_split_option(parser: ArgumentParser) -> None:
     """Add ``--split-size``."""
     parser.add_argument(
         "--split-size",
+        type=_split_size,
         default="2GB",
         metavar="SIZE",
         help="continue a FIF file in another at this size, such as 500MB",

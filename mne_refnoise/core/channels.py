@@ -26,13 +26,18 @@ def picked_names(info: mne.Info, picks: Picks, argument: str = "picks") -> list[
     if isinstance(picks, slice):
         return names[picks]
     items: list[Any] = np.atleast_1d(np.array(picks, dtype=object)).tolist()
-    if len(items) == len(names) and all(isinstance(i, bool) for i in items):
+    if (
+        not isinstance(picks, bool)
+        and len(items) == len(names)
+        and all(isinstance(i, bool) for i in items)
+    ):
         items = np.flatnonzero(items).tolist()
     types = info.get_channel_types()
     known_types = {*mne.io.get_channel_type_constants(), *_TYPE_GROUPS, "all"}
     chosen, unknown = [], []
     for item in items:
-        if isinstance(item, int | np.integer) and -len(names) <= item < len(names):
+        is_index = isinstance(item, int | np.integer) and not isinstance(item, bool)
+        if is_index and -len(names) <= item < len(names):
             chosen.append(names[item])
         elif isinstance(item, str) and item in names:
             chosen.append(str(item))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeAlias
@@ -16,7 +16,7 @@ from mne.utils import logger
 Verbose: TypeAlias = bool | str | int | None
 
 _NOTE_PREFIX = "mne-refnoise: "
-_PACKAGE_FOLDER = str(Path(__file__).parents[1])
+_OWN_FRAMES = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 class RefnoiseWarning(RuntimeWarning):
@@ -27,7 +27,7 @@ def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
     frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RefnoiseWarning, stacklevel=level)
 
@@ -37,9 +37,9 @@ def log(message: str) -> None:
     logger.info("%s", message)
 
 
-def log_level(verbose: Verbose) -> AbstractContextManager[Any]:
+def log_level(verbose: Verbose) -> contextlib.AbstractContextManager[Any]:
     """Set MNE's log level for a ``with`` block; None leaves it."""
-    return nullcontext() if verbose is None else mne.use_log_level(verbose)
+    return contextlib.nullcontext() if verbose is None else mne.use_log_level(verbose)
 
 
 def listed(names: Iterable[object], limit: int = 6) -> str:

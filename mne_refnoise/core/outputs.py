@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import hashlib
 import os
 import shutil
 import tempfile
@@ -36,6 +37,18 @@ def check_output(
     return path
 
 
+def _draft_prefix(path: Path) -> str:
+    name = os.fsencode(path.name)  # a name's length is limited in bytes
+    short = path.name if len(name) <= 200 else hashlib.sha256(name).hexdigest()
+    return f".{short}.partial-"
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove what a killed process left while it was writing this file."""
+    for abandoned in path.parent.glob(glob.escape(_draft_prefix(path)) + "*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+
+
 @contextmanager
 def safe_output(fname: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a path to write to, and move what was written into place on success.
@@ -44,10 +57,10 @@ def safe_output(fname: PathLike, overwrite: bool) -> Iterator[Path]:
     split FIF file refer to each other by name.
     """
     path = check_output(fname, overwrite)
-    prefix = f".{path.name[:100]}.partial-"
-    for abandoned in path.parent.glob(glob.escape(prefix) + "*"):
-        shutil.rmtree(abandoned, ignore_errors=True)
-    with tempfile.TemporaryDirectory(prefix=prefix, dir=path.parent) as folder:
+    remove_drafts(path)
+    with tempfile.TemporaryDirectory(
+        prefix=_draft_prefix(path), dir=path.parent
+    ) as folder:
         draft = Path(folder, path.name)
         yield draft
         parts = [part for part in Path(folder).iterdir() if part != draft]

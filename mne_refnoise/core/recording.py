@@ -149,8 +149,10 @@ class Recording:
             )
         holes = self._holes(names)
         lost = np.array([spans.total(channel_holes) for channel_holes in holes])
+        # Many short gaps cost more than their samples: they cut the others' data up.
+        lost += np.array([max(len(h) - 10, 0) for h in holes]) * round(self.sfreq)
         # A gap that all channels share condemns none of them.
-        kept = lost - lost.min() <= (spans.total(self.good) - lost.min()) / 2
+        kept = lost - lost.min() <= max(spans.total(self.good) - lost.min(), 0) / 2
         finite = spans.without(
             self.good, (hole for row in np.flatnonzero(kept) for hole in holes[row])
         )
@@ -161,7 +163,7 @@ class Recording:
             )
         if not kept.all():
             dropped = listed(np.array(names)[~kept])
-            warn(f"Leaving out {dropped}: mostly NaN or infinite.")
+            warn(f"Leaving out {dropped}: too often NaN or infinite.")
         return [name for name, keep in zip(names, kept, strict=True) if keep], finite
 
 

@@ -13,7 +13,7 @@ from sklearn.base import TransformerMixin
 from . import mne_private
 from .channels import compensation_grade
 from .checks import check_memory
-from .messages import Verbose, add_note, log, log_level
+from .messages import Verbose, add_note, log, log_level, warn
 from .model import Model
 from .recording import Inst, Recording, as_slice
 from .streaming import BlockReader, Blocks
@@ -186,6 +186,7 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
             for start, block in self._clean(recording):
                 epoch, first = divmod(start, epochs.shape[2])
                 epochs[epoch][rows, first : first + block.shape[1]] = block
+            self._check_baseline(recording, rows)
             if not copy:
                 result = inst if is_array or inst.preload else inst.load_data()
                 target = inst if is_array else mne_private.samples(inst)
@@ -194,6 +195,24 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
                 add_note(result.info, self._note())
             log(f"Applied {self._call()}")
         return result
+
+    def _check_baseline(self, recording: Recording, rows: np.ndarray | slice) -> None:
+        """Warn, as ``ICA.apply`` does, if a baseline correction no longer holds."""
+        baseline = getattr(recording.inst, "baseline", None)
+        if baseline is None or recording.data is None or recording.output is None:
+            return
+        times = recording.inst.times
+        before, after = recording.data[:20, rows], recording.output[:20, rows]
+        within = (times >= baseline[0]) & (times <= baseline[1])
+        if not within.any() or not np.isfinite(after).all():
+            return
+        shifts = (after - before)[..., within].mean(axis=-1)
+        if np.any(np.abs(shifts).mean(axis=0) > 0.3 * after.std(axis=-1).mean(axis=0)):
+            warn(
+                f"{type(self).__name__} has shifted the baseline. Call "
+                "apply_baseline(inst.baseline) on the result, or clean the continuous "
+                "data first."
+            )
 
     def stream(self, raw: mne.io.BaseRaw, *, progress: bool = False) -> mne.io.BaseRaw:
         """Return a cleaned Raw whose samples are computed as they are read.

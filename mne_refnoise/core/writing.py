@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import mne
@@ -37,6 +38,7 @@ def write_recording(
     overwrite: bool = False,
     source: PathLike | None = None,
     split_size: str | int = "2GB",
+    protect: Sequence[PathLike] = (),
 ) -> None:
     """Write a recording so that a failure leaves nothing under its name.
 
@@ -55,13 +57,16 @@ def write_recording(
         source its precision to a FIF output.
     split_size : str | int
         The size at which a FIF file continues in another, as in ``Raw.save``.
+    protect : sequence of path-like
+        Other files that neither the output nor one of its parts may replace.
     """
     check_format(inst, fname)
     own = getattr(inst, "filenames", [getattr(inst, "filename", None)])
     own = getattr(inst, "source_files", own)  # a stream's
     inputs = [name for name in (source, *own) if isinstance(name, str | os.PathLike)]
-    check_output(fname, overwrite, inputs)
     source = inputs[0] if inputs else None
+    inputs += protect
+    check_output(fname, overwrite, inputs)
     with safe_output(fname, overwrite) as draft:
         if is_edf(fname):
             raw = evoked_as_raw([inst]) if isinstance(inst, mne.Evoked) else inst

@@ -192,6 +192,9 @@ class WaveletShrinkage(Transformer):
                 "more trials, and check the events."
             )
 
+    def _check_baseline(self, recording: Recording, rows: np.ndarray | slice) -> None:
+        """Stay silent: trials are shrunk towards their baseline already."""
+
     def _depends_on_rate(self) -> bool:
         return self.alpha_ is None or _is_auto(self.level)
 

@@ -56,7 +56,7 @@ def draw_spectra(spectra: Spectra, labels: Sequence[str] = _STAGES) -> Figure:
     for index, (amplitude, label) in enumerate(zip(amplitudes, labels, strict=True)):
         axes.plot(
             spectra.freqs[shown],
-            np.where(amplitude > 0, amplitude, np.nan),
+            np.maximum(amplitude, 1e-9 * (amplitudes.max() or 1)),
             color=_COLOURS[index % len(_COLOURS)],
             # Each is thinner than the last, so that none is wholly covered.
             linewidth=0.9 + 0.7 * (len(labels) - 1 - index),

@@ -57,13 +57,13 @@ class AutoDenoiser(ReferenceTransformer):
         For each method in use, its ``"method"`` and its ``"bands"`` in hertz.
         Empty if nothing was gained.
     scores_ : dict of ndarray, shape (n_bands,)
-        For each candidate, the change of power on held-out data in dB.
+        For each candidate, the change on held-out data, in dB averaged over channels.
     bands_ : list of (float, float)
         The bands of `scores_`.
     choices_ : list of str
         The method of each band.
     change_ : float
-        The held-out change of total power with these choices, in dB.
+        The median channel's held-out change of power with these choices, in dB.
     held_out_ : float
         The seconds of data that were scored.
     brain_pickup_ : float | None

@@ -72,6 +72,8 @@ class ReferenceTransformer(Transformer):
     @single_threaded_blas()
     def _fit(self, recording: Recording) -> None:
         self._check_params(recording)
+        if recording.n_times < 4:
+            raise ValueError("The recording is too short to fit. Give a longer one.")
         names, refs = screening.choose_channels(
             recording.info, self.picks, self.ref_picks
         )
@@ -116,6 +118,8 @@ class ReferenceTransformer(Transformer):
         tracks = self._tracks(recording, usable, found, fitting=True)
         if self._centres_references:
             screening.warn_if_derived(tracks, self.ref_names_)
+        if self._looks_around() and recording.kind == "Raw":
+            screening.warn_if_chopped(tracks)
         self._learn(tracks, recording)
 
     def _tracks(
@@ -154,12 +158,14 @@ class ReferenceTransformer(Transformer):
         projs = [p for p in recording.info["projs"] if p["active"]]
         if any(p["desc"] not in self.projectors_ for p in projs):
             estimate = projected(estimate, projector(projs, self.ch_names_))
+        is_flat = ~screening.live_signal(tracks, self.ch_names_)
         harm, rows = HarmCheck(tracks), recording.rows(self.ch_names_)
         for start, stop in spans.chunked(recording.segments, estimate.chunk_size):
             signal = tracks.signal(start, stop)
             cleaned = recording.room_for(rows, start, stop)
             with single_threaded_blas():
                 _subtract(signal, estimate.prepare(start, stop), cleaned)
+            cleaned[is_flat] = signal[is_flat]
             harm.add(start, signal, cleaned)
             yield start, cleaned
         with single_threaded_blas():

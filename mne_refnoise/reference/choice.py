@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.spectra import decibels, standard_bands
+from ..core.spectra import standard_bands
 from .brain import BRAIN_BAND_TOP
 from .candidates import NOTHING, Candidate
 from .validation import Scores
@@ -30,16 +30,15 @@ def bands_with_lines(scores: Scores, sfreq: float) -> list[slice]:
     A method that wins on a line must not thereby take over the floor around it.
     """
     n_bins = len(scores.freqs)
-    before = scores.power[NOTHING].sum(axis=0)
-    best = np.min([power.sum(axis=0) for power in scores.power.values()], axis=0)
-    gains = decibels(before, best)
+    before = scores.spectrum(NOTHING)
+    gains = before - np.min([scores.spectrum(name) for name in scores.power], axis=0)
     line_edges: list[int] = []
     reach = 2 * _LINE_HALF_WIDTH
     for peak in np.argsort(-gains):
         if gains[peak] < 3 or len(line_edges) == 2 * _MOST_LINES:
             break
         around = before[max(peak - reach, 0) : peak + reach + 1]
-        if peak > reach and before[peak] == around.max() > 3 * max(around[[0, -1]]):
+        if peak > reach and before[peak] == around.max() > max(around[[0, -1]]) + 5:
             line_edges += [peak - _LINE_HALF_WIDTH, peak + _LINE_HALF_WIDTH + 1]
     lines = list(zip(line_edges[::2], line_edges[1::2], strict=True))
     usual = np.searchsorted(scores.freqs, [low for low, _ in standard_bands(sfreq)])

@@ -12,9 +12,10 @@ from ..core.spans import Span
 from .prediction import continuation, error_filters, fit_predictor
 from .tracks import Reader, bridged
 
-_JUMP_RATIO = 15  # times the step that 95 % of samples stay under
-_JUMP_SETTLING = 4  # samples for which the anti-alias filter rings on either side
-_LONGEST_JUMP = 24
+_JUMP_RATIO = 8  # times the surprise that 95 % of samples stay under
+_WHITENING_ORDER = 16
+_JUMP_SETTLING = 4  # samples for which the anti-alias filter rings beforehand
+_LONGEST_JUMP = 48
 _JUMP_CONTEXT = 400
 _SAME_WAVEFORM = 1 - 1e-12
 
@@ -64,10 +65,11 @@ def survey(read: Reader, n_refs: int, within: list[Span], chunk_size: int) -> Su
         np.zeros((n_refs, n_refs)),
         [{} for _ in range(n_refs)],
     )
+    filters = None
     for first, last in within:
-        # Chunks share a sample, so that no step between two of them is missed.
-        for start, stop in spans.chunked([(first, last - 1)], chunk_size):
-            raw_block = read(start, stop + 1)
+        for start, stop in spans.chunked([(first, last)], chunk_size):
+            start = max(start - _WHITENING_ORDER - 1, first)  # no step is missed
+            raw_block = read(start, stop)
             block = bridged(raw_block)
             found.has_gaps |= block is not raw_block
             steps = np.diff(block, axis=1)
@@ -75,32 +77,54 @@ def survey(read: Reader, n_refs: int, within: list[Span], chunk_size: int) -> Su
             low, high = block.min(axis=1), block.max(axis=1)
             found.lowest = np.minimum(found.lowest, low)
             found.highest = np.maximum(found.highest, high)
-            for row in np.flatnonzero(~steps.all(axis=1)):
+            for row, samples in enumerate(raw_block):
                 for end in {low[row], high[row]}:
-                    resting = spans.runs(raw_block[row] == end, start)
-                    held = [span for span in resting if span[1] - span[0] >= 4]
-                    found.plateaus[row].setdefault(end, []).extend(held)
-            found.steps += _sudden_steps(steps, start, (first, last))
+                    if held := _held_at(end, samples, start):
+                        found.plateaus[row].setdefault(end, []).extend(held)
+            if steps.shape[1] >= 4 * _WHITENING_ORDER:
+                filters = _whitening(block) if filters is None else filters
+                for row, (a, b) in _surprises(steps, filters):
+                    found.steps.append((row, (start + a, min(start + b, last))))
     return found
 
 
-def _sudden_steps(steps: np.ndarray, start: int, limit: Span) -> list[tuple[int, Span]]:
-    """Find brief, huge changes after which a reference stays at another level."""
-    sizes = np.abs(steps)
-    sample = sizes[:, :: max(sizes.shape[1] // 500, 1)]
-    rank = int(0.95 * (sample.shape[1] - 1))
-    thresholds = _JUMP_RATIO * np.partition(sample, rank, axis=1)[:, rank]
-    found: list[tuple[int, Span]] = []
-    for row in np.flatnonzero((sizes.max(axis=1) > thresholds) & (thresholds > 0)):
-        for first, last in spans.merged(
-            (max(a - _JUMP_SETTLING, 0), b + _JUMP_SETTLING)
-            for a, b in spans.runs(sizes[row] > thresholds[row])
-        ):
-            change = abs(steps[row, first:last].sum())
-            lasting = change > max(thresholds[row], sizes[row, first:last].max() / 2)
-            if lasting and last - first <= _LONGEST_JUMP:
+def _held_at(end: float, samples: np.ndarray, start: int) -> list[Span]:
+    """Return where samples rest at an extreme, or keep returning to exactly it."""
+    is_end = samples == end
+    if (count := np.count_nonzero(is_end)) < 4:
+        return []
+    visits = spans.runs(is_end, start)
+    # Coarse or periodic data repeat their other values just as often.
+    others = np.unique(samples[~is_end], return_counts=True)[1]
+    if count > 5 * others.max(initial=0):
+        return visits
+    return [(first, last) for first, last in visits if last - first >= 4]
+
+
+def _whitening(block: np.ndarray) -> np.ndarray:
+    """Return filters for the steps that take out the mains, which would hide a jump."""
+    return error_filters(fit_predictor(block[:, np.newaxis, :500], _WHITENING_ORDER))
+
+
+def _surprises(steps: np.ndarray, filters: np.ndarray) -> list[tuple[int, Span]]:
+    """Find the brief changes in each row that are far beyond prediction."""
+    found = []
+    lead_in = filters.shape[1] - 1
+    for row, (trace, taps) in enumerate(zip(steps, filters, strict=True)):
+        sizes = np.abs(np.correlate(trace, taps[::-1].copy(), "valid"))
+        every = slice(None, None, max(len(sizes) // 500, 1))
+        usual = np.sort([sizes[every], np.abs(trace[lead_in:][every])])
+        noise, step = usual[:, int(0.95 * (usual.shape[1] - 1))]
+        threshold = max(
+            _JUMP_RATIO * noise, 0.01 * step
+        )  # noise-free data have a floor
+        if not 0 < threshold < sizes.max():
+            continue
+        beyond = spans.runs(sizes > threshold, lead_in)
+        for first, last in spans.merged((a, b + lead_in) for a, b in beyond):
+            if (last := last - lead_in) - first <= _LONGEST_JUMP:
                 found.append(
-                    (int(row), (start + first, min(start + last + 1, limit[1])))
+                    (row, (max(first - _JUMP_SETTLING, 0), last + _JUMP_SETTLING))
                 )
     return found
 
@@ -108,22 +132,33 @@ def _sudden_steps(steps: np.ndarray, start: int, limit: Span) -> list[tuple[int,
 def measure_jumps(
     steps: list[tuple[int, Span]], read: Reader, signal: Reader, limits: list[Span]
 ) -> list[Jump]:
-    """Size up the steps that are a reference's own fault: the signal has none there."""
+    """Size up the jumps and spikes that are a reference's own: the signal has none."""
     jumps = []
-    for row, (start, stop) in steps:
-        limit = limits[spans.containing(limits, start)]
-        first = max(start - _JUMP_CONTEXT, limit[0])
-        last = min(stop + _JUMP_CONTEXT, limit[1])
-        sizes = np.abs(np.diff(bridged(signal(first, last)), axis=1))
-        largest = sizes[:, start - first : stop - first].max(axis=1)
-        if np.median(largest > 3 * np.quantile(sizes, 0.95, axis=1)):
-            continue
-        trace = bridged(read(first, stop)[[row]])
-        history, actual = np.split(trace, [start - first + 1], axis=1)
-        filters = error_filters(fit_predictor(history[:, np.newaxis], 40))
-        expected = continuation(history, filters, actual.shape[1])
-        jumps.append(Jump(row, start + 1, (actual - expected)[0]))
+    for row in sorted({row for row, _ in steps}):
+        for start, stop in spans.merged(span for r, span in steps if r == row):
+            limit = limits[spans.containing(limits, start)]
+            first, stop = max(start - _JUMP_CONTEXT, limit[0]), min(stop, limit[1])
+            context = signal(first, min(stop + _JUMP_CONTEXT, limit[1]))
+            if _is_shared(context, start - first, stop - first):
+                continue
+            trace = bridged(read(first, stop)[[row]])
+            history, actual = np.split(trace, [start - first + 1], axis=1)
+            filters = error_filters(fit_predictor(history[:, np.newaxis], 40))
+            excess = (actual - continuation(history, filters, actual.shape[1]))[0]
+            if abs(excess[-1]) < 0.1 * np.abs(excess).max():
+                excess[-1] = 0  # a spike, after which the level is as before
+            jumps.append(Jump(row, start + 1, excess))
     return jumps
+
+
+def _is_shared(signal: np.ndarray, start: int, stop: int) -> bool:
+    """Tell whether a good part of the signal channels is surprised at the same time."""
+    signal = bridged(signal[:: -(-len(signal) // 12)])
+    steps = np.diff(signal, axis=1)
+    pairs = zip(steps, _whitening(signal), strict=True)
+    sizes = np.abs([np.convolve(trace, taps)[: len(trace)] for trace, taps in pairs])
+    usual = np.quantile(sizes, 0.9, axis=1)
+    return bool(np.mean(sizes[:, start:stop].max(axis=1) > 3.5 * usual) >= 0.4)
 
 
 def mended(read: Reader, jumps: list[Jump]) -> Reader:

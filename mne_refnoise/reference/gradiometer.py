@@ -138,6 +138,7 @@ class SyntheticGradiometer(ReferenceTransformer):
         ((start, stop),) = spans.spread(usable, 200, 1)
         sample = recording.read(recording.rows(self.ch_names_), start, stop)
         most = self.order * (self.order + 2)
+        sample = np.nan_to_num(sample, posinf=0, neginf=0)
         return not min(sample.shape) > most >= np.linalg.matrix_rank(sample)
 
     def _learn(self, tracks: Tracks, recording: Recording) -> None:

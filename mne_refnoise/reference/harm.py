@@ -49,7 +49,11 @@ class HarmCheck:
             inside = (freqs >= low) & (freqs < high)
             before, after = power[..., inside].sum(axis=2)
             change = np.median(decibels(after, before))
-            if change > _HARM_DB and inside.sum() * len(pieces) >= _LEAST_VALUES:
+            if (
+                before.all()
+                and change > _HARM_DB
+                and inside.sum() * len(pieces) >= _LEAST_VALUES
+            ):
                 raised.append(f"{band_name((low, high))} by {change:.1f} dB")
         if raised:
             advice = (

@@ -20,6 +20,7 @@ from .tracks import Reader, Tracks, bridged, continued, finite_mean
 _MOST_SATURATED = 0.2  # of a recording, before a reference is given up
 _SATURATION_MARGIN = 0.1  # seconds
 _REFERENCE_CHUNK = 2**15  # samples; there are few references
+_MOST_JUMPS = 1000
 _PREDICTOR_MEMORY = 0.15  # seconds
 _REMEDY = (
     "Name channels that record the interference with ref_picks (--refs), or use a "
@@ -136,6 +137,30 @@ def warn_if_derived(tracks: Tracks, ref_names: list[str]) -> None:
         )
 
 
+def warn_if_chopped(tracks: Tracks) -> None:
+    """Warn if gaps leave a long recording only stretches too short for a filter."""
+    longest = max(stop - start for start, stop in tracks.spans) / tracks.sfreq
+    if longest < 0.5 and len(tracks.spans) > 10:
+        warn(
+            f"BAD spans or gaps leave no stretch longer than {longest:.2g} s, so the "
+            "fit is coarse. Fit on a recording with fewer of them."
+        )
+
+
+def live_signal(tracks: Tracks, names: list[str]) -> np.ndarray:
+    """Tell the signal channels that are not flat, with a warning of the others."""
+    is_live = np.zeros(len(names), dtype=bool)
+    for piece in spans.spread(tracks.spans or tracks.segments, 100, 16):
+        block = tracks.signal(*piece)
+        if (is_live := is_live | np.any(block != block[:, :1], axis=1)).all():
+            break
+    if is_live.mean() <= 0.5:  # a computed field, not a few dead sensors
+        return np.ones_like(is_live)
+    if not is_live.all():
+        warn(f"Leaving {listed(np.array(names)[~is_live])} unchanged: flat.")
+    return is_live
+
+
 def learn_predictor(
     recording: Recording, names: list[str], within: list[Span]
 ) -> np.ndarray:
@@ -163,11 +188,16 @@ def open_tracks(
     """
     signal, read = _reader(recording, names), _reader(recording, ref_names)
     segments, chunk_size = recording.segments, recording.chunk_size
-    jumps = faults.measure_jumps(found.steps, read, signal, usable)
+    jumps = faults.measure_jumps(found.steps[:_MOST_JUMPS], read, signal, usable)
+    if jumps and len(found.steps) > _MOST_JUMPS:
+        warn(
+            f"The references jump or spike {len(found.steps)} times, and only the "
+            f"first {_MOST_JUMPS} were examined. Mark the faulty ones as bad."
+        )
     read = faults.mended(read, jumps)
     margin = round(recording.sfreq * _SATURATION_MARGIN)
     clipped = [found.saturated(row, margin) for row in range(len(ref_names))]
-    _report_faults(found, jumps, clipped, ref_names, recording.sfreq, centred)
+    _report_faults(found, jumps, clipped, ref_names, recording, centred)
     holes = [span for row in clipped for span in row]
     usable = spans.without(usable, holes) or usable
 
@@ -203,9 +233,10 @@ def _report_faults(
     jumps: list[faults.Jump],
     clipped: list[list[Span]],
     names: list[str],
-    sfreq: float,
+    recording: Recording,
     must_vary: bool,
 ) -> None:
+    sfreq, n_times = recording.sfreq, recording.n_times
     if must_vary and found.step_products.any() and found.flat.any():
         warn(
             f"{listed(np.array(names)[found.flat])}: flat here, but live at the fit. "
@@ -218,7 +249,7 @@ def _report_faults(
         count = counted(len(jumps), "jump")
         warn(f"Ignoring {count} in the references: {listed(places)}.")
     if places_clipped := [
-        f"{name} at {max(start, 0) / sfreq:.1f}-{stop / sfreq:.1f} s"
+        f"{name} at {max(start, 0) / sfreq:.1f}-{min(stop, n_times) / sfreq:.1f} s"
         for name, row, flat in zip(names, clipped, found.flat, strict=True)
         for start, stop in row
         if not flat

@@ -18,6 +18,7 @@ _LONGEST_EXCERPT = 64.0  # seconds that are validated on, in four pieces
 _LONGEST_BLOCK = 1.0  # seconds
 _HELD_OUT = 8  # one block in so many
 _MOST_FOLDS = 4
+_OUTLYING = 6.0  # dB above the median channel's change
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Scores:
     Attributes
     ----------
     power : dict of ndarray, shape (n_signal, n_bins)
-        By method, in units of each channel's noise floor.
+        By method.
     brain_loss : dict of ndarray, shape (n_bins,)
         The part of the brain's field that each subtracts, where that is known.
     """
@@ -38,24 +39,34 @@ class Scores:
     n_blocks: int
 
     def change(self, method: str, bins: slice) -> float:
-        """Return the change in dB within some bins, over all channels."""
-        after, before = (self.power[name][:, bins].sum() for name in (method, NOTHING))
-        return float(decibels(after, before))
+        """Return the change within some bins, as the mean of the channels' decibels.
+
+        Summing their power instead would let one broken channel choose for all.
+        """
+        changes = self._by_channel(method, bins)
+        return float(np.minimum(changes, np.median(changes) + _OUTLYING).mean())
+
+    def _by_channel(self, method: str, bins: slice) -> np.ndarray:
+        return decibels(
+            *(self.power[n][:, bins].sum(axis=1) for n in (method, NOTHING))
+        )
+
+    def spectrum(self, method: str) -> np.ndarray:
+        """Return the mean of the channels' levels in each bin, in dB."""
+        return decibels(self.power[method], 1.0).mean(axis=0)
 
     def total_change(self, methods: list[str], bands: list[slice]) -> float:
-        """Return the change in dB with one method for each band."""
+        """Return the median channel's change in dB, with one method for each band."""
         pairs = zip(methods, bands, strict=True)
-        left = sum(self.power[method][:, bins].sum() for method, bins in pairs)
-        return float(decibels(left, self.power[NOTHING].sum()))
+        left = np.hstack([self.power[method][:, bins] for method, bins in pairs])
+        return float(np.median(decibels(left.sum(1), self.power[NOTHING].sum(1))))
 
     def worst_rise(self, method: str, bins: slice) -> float:
         """Return how far the typical channel rises, or the floor in part of a band."""
         after, before = (self.power[name][:, bins] for name in (method, NOTHING))
-        rises = [np.median(decibels(after.sum(axis=1), before.sum(axis=1)))]
-        by_bin = decibels(after.sum(axis=0), before.sum(axis=0))
+        by_bin = np.median(decibels(after, before), axis=0)
         parts = np.array_split(by_bin, max(len(by_bin) // 4, 1))
-        rises += [np.median(part) for part in parts]
-        return float(max(rises))
+        return float(max(map(np.median, [self._by_channel(method, bins), *parts])))
 
 
 def excerpt(tracks: Tracks) -> Tracks:
@@ -112,7 +123,4 @@ def held_out_scores(
             for block, span in zip(blocks, held_out, strict=True):
                 power[name] += block_power(block - read(*span))
             del read  # its filter bank would stay while the next is made
-    floors = np.median(power[NOTHING], axis=1, keepdims=True)
-    floors[floors == 0] = np.inf
-    scaled = {name: values / floors for name, values in power.items()}
-    return Scores(scaled, brain_loss, freqs, sum(map(len, folds)))
+    return Scores(power, brain_loss, freqs, sum(map(len, folds)))

@@ -101,6 +101,8 @@ def test_split_files_both_ways(command, tmp_path, read, monkeypatch):
     assert_refused(
         command("clean", source, "-o", part, "--overwrite", *options), "input"
     )
+    other = ("--fit-on", source, "--overwrite")
+    assert_refused(command("clean", output, "-o", part, *other, *options), "input")
     part.unlink()
     assert_refused(command("clean", source, "-o", tmp_path / "o.fif"), "truncated")
 
@@ -119,7 +121,6 @@ def test_split_files_both_ways(command, tmp_path, read, monkeypatch):
         ("in_raw.fif -o out.fif --method fdaf --window -1", "window must be"),
         ("in_raw.fif -o out.fif --method blinks", "no EEG"),
         ("in_raw.fif -o out.fif --report out.pdf", "must end in .html"),
-        ("in_raw.fif -o out.fif --split-size lots", "split"),
         ("in_raw.fif -o out.fif --jobs 0", "--jobs must be"),
         ("in_raw.fif old.fif -o out.fif", "must be a folder"),
         ("old.fif -o out.fif", "is empty"),

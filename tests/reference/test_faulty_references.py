@@ -130,3 +130,55 @@ def test_prediction_carries_on_mains_and_drift():
         history, prediction.error_filters(reflections), 100
     )
     assert_allclose(future[0], wave[2000:], rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "rows, times, size",
+    [
+        ([39], slice(7000, None), 1.0),
+        (list(range(37, 48)), slice(7000, None), 2.0),
+        ([38], slice(7000, 7001), 1e4),
+    ],
+    ids=["small jump", "all jump", "spike"],
+)
+def test_faults_beneath_the_mains_are_mended(room, rows, times, size):
+    setting = room()
+    model = rn.FDAF().fit(setting.train)
+    data = setting.test.get_data()
+    data[rows, times] += size * data[rows].std()
+    with pytest.warns(rn.RefnoiseWarning, match=f"{len(rows)} jump"):
+        cleaned = model.transform(mne.io.RawArray(data, setting.test.info))
+    error = cleaned.get_data("mag") - model.transform(setting.test).get_data("mag")
+    assert error.std() < 2 * setting.truth.std() < 0.05 * setting.before.std()
+
+
+def test_clipped_peaks_are_noticed(room):
+    raw = room().test.copy()
+    samples = raw.get_data([39])
+    raw[39, :] = samples.clip(None, np.quantile(samples, 0.99))
+    with pytest.warns(rn.RefnoiseWarning, match="saturated.*REF 040"):
+        rn.FDAF().fit(raw)
+
+
+@pytest.mark.filterwarnings("ignore::mne_refnoise.RefnoiseWarning")
+@pytest.mark.parametrize(
+    "method",
+    [rn.AutoDenoiser, rn.FDAF, rn.ReferenceRegression, rn.SyntheticGradiometer],
+)
+def test_broken_signal_channels_spoil_no_others(room, method):
+    raw = room(24.0).train.copy().pick([*range(10), 37, 38, 39])
+    expected = method().fit_transform(raw).get_data()[3:10].std(axis=1)
+    data = raw.get_data()
+    data[0, 5000:] += 100 * data[0].std()
+    data[1, ::100] = np.nan
+    data[2] = 0
+    cleaned = method().fit_transform(mne.io.RawArray(data, raw.info)).get_data()
+    assert_allclose(cleaned[3:10].std(axis=1), expected, rtol=0.25)
+    assert not cleaned[2].any()
+
+
+def test_a_shifted_baseline_is_announced(room):
+    raw = room().test
+    epochs = mne.Epochs(raw, mne.make_fixed_length_events(raw), None, -0.2, 0.7)
+    with pytest.warns(rn.RefnoiseWarning, match="apply_baseline"):
+        rn.FDAF().fit_transform(epochs)
