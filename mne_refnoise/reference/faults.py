@@ -13,7 +13,7 @@ from .prediction import continuation, error_filters, fit_predictor
 from .tracks import Reader, bridged
 
 _JUMP_RATIO = 8  # times the surprise that 95 % of samples stay under
-_WHITENING_ORDER = 16
+_WHITENING_ORDER = 10  # NumPy correlates up to 11 taps much faster
 _JUMP_SETTLING = 4  # samples for which the anti-alias filter rings beforehand
 _LONGEST_JUMP = 48
 _JUMP_CONTEXT = 400
@@ -103,7 +103,7 @@ def _held_at(end: float, samples: np.ndarray, start: int) -> list[Span]:
 
 def _whitening(block: np.ndarray) -> np.ndarray:
     """Return filters for the steps that take out the mains, which would hide a jump."""
-    return error_filters(fit_predictor(block[:, np.newaxis, :500], _WHITENING_ORDER))
+    return error_filters(fit_predictor(block[:, np.newaxis, :400], _WHITENING_ORDER))
 
 
 def _surprises(steps: np.ndarray, filters: np.ndarray) -> list[tuple[int, Span]]:
@@ -152,13 +152,14 @@ def measure_jumps(
 
 
 def _is_shared(signal: np.ndarray, start: int, stop: int) -> bool:
-    """Tell whether a good part of the signal channels is surprised at the same time."""
+    """Tell whether several signal channels are surprised at the same time."""
     signal = bridged(signal[:: -(-len(signal) // 12)])
     steps = np.diff(signal, axis=1)
     pairs = zip(steps, _whitening(signal), strict=True)
     sizes = np.abs([np.convolve(trace, taps)[: len(trace)] for trace, taps in pairs])
     usual = np.quantile(sizes, 0.9, axis=1)
-    return bool(np.mean(sizes[:, start:stop].max(axis=1) > 3.5 * usual) >= 0.4)
+    surprised = sizes[:, start:stop].max(axis=1) > 3.5 * usual
+    return bool(surprised.sum() >= min(2, len(surprised)))
 
 
 def mended(read: Reader, jumps: list[Jump]) -> Reader:

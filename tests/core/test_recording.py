@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_refnoise as rn
-from mne_refnoise.core import mne_private
+from mne_refnoise.core import mne_private, numba_cache
 from mne_refnoise.core.channels import picked_names, projector
 from mne_refnoise.core.recording import Recording
 
@@ -87,3 +88,12 @@ def test_import_loads_nothing_heavy_beyond_mnes_own():
     added = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "mne_refnoise" in added
     assert not {"numba", "pywt", "nibabel", "sklearn", "matplotlib.pyplot"} & set(added)
+
+
+def test_numba_gets_a_cache_folder_only_when_it_has_none(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    numba_cache.provide_if_missing()
+    assert not os.environ
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    numba_cache.provide_if_missing()
+    assert os.path.isdir(os.environ["NUMBA_CACHE_DIR"])
