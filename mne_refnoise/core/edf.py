@@ -220,7 +220,7 @@ def _scaled_signals(
         needed = abs(origin.grid()[0]) if origin else survey.change / 4
         if not origin and raw.orig_format == "short":
             needed = channel["cal"] * channel["range"]
-        if not is_exact and 0 < 1.001 * needed < signal.grid()[0]:
+        if not is_exact and 0 < 1.1 * needed < signal.grid()[0]:
             coarser[name] = signal.grid()[0] / needed
     if coarser:
         warn(

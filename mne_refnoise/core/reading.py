@@ -86,7 +86,7 @@ def _open(path: Path) -> Any:
     name = path.name.lower()
     if name.endswith((".fif", ".fif.gz")):
         return _open_fif(path)
-    if is_bti(path):
+    if is_bti(path) or (not path.suffix and path.with_name("config").is_file()):
         head_shape = path.with_name("hs_file")
         return mne.io.read_raw_bti(
             path, path.with_name("config"), head_shape if head_shape.exists() else None

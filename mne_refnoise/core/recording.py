@@ -52,6 +52,8 @@ class Recording:
         Evoked; None while they are on disk.
     output : ndarray | None
         Where cleaned samples are being collected, in the same shape.
+    findings : dict
+        What methods have found out about these data, to spare them a second pass.
     """
 
     def __init__(self, inst: Inst, info: mne.Info | None = None) -> None:
@@ -67,6 +69,7 @@ class Recording:
         self.sfreq = float(self.info["sfreq"])
         self.data: np.ndarray | None = None
         self.output: np.ndarray | None = None
+        self.findings: dict[Any, Any] = {}
         if data is None:
             n_epochs, length = 1, int(inst.n_times)
         else:

@@ -109,18 +109,22 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
         self : transformer
             The fitted model.
         """
-        self._forget()
         with self._log_level(verbose):
-            recording = self._open(X)
-            self.sfreq_ = recording.sfreq
-            self.grade_ = compensation_grade(recording.info)
-            try:
-                self._fit(recording)
-            except BaseException:
-                self._forget()
-                raise
-            log(f"Fitted {self._call()}: {self._summary()}")
+            self._fit_to(X)
         return self
+
+    def _fit_to(self, inst: Inst) -> Recording:
+        self._forget()
+        recording = self._open(inst)
+        self.sfreq_ = recording.sfreq
+        self.grade_ = compensation_grade(recording.info)
+        try:
+            self._fit(recording)
+        except BaseException:
+            self._forget()
+            raise
+        log(f"Fitted {self._call()}: {self._summary()}")
+        return recording
 
     def transform(self, X: Inst, *, verbose: Verbose = None) -> Inst:
         """Return a cleaned copy of the data.
@@ -141,7 +145,8 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
 
     def fit_transform(self, X: Inst, y: Any = None, *, verbose: Verbose = None) -> Inst:
         """Call `fit` and then `transform` on the same data."""
-        return self.fit(X, y, verbose=verbose).transform(X, verbose=verbose)
+        with self._log_level(verbose):
+            return self._apply_to(X, self._fit_to(X), copy=True)
 
     def apply(self, inst: Inst, copy: bool = True, *, verbose: Verbose = None) -> Inst:
         """Clean data, on a copy or in place.
@@ -161,39 +166,41 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
             The copy, or `inst` itself.
         """
         self._check_fitted()
+        with self._log_level(verbose):
+            return self._apply_to(inst, self._open(inst), copy)
+
+    def _apply_to(self, inst: Inst, recording: Recording, copy: bool) -> Inst:
         is_array = isinstance(inst, np.ndarray)
         if is_array and not copy and inst.dtype.kind != "f":
             raise TypeError("copy=False needs an array of floats. Use copy=True.")
-        with self._log_level(verbose):
-            recording = self._open(inst)
-            self._check_compatible(recording)
-            rows = as_slice(recording.rows(self.ch_names_))
-            if recording.data is None:
-                check_memory(
-                    8 * recording.n_times * recording.info["nchan"],
-                    "Loading this recording",
-                    "Use write_recording(model.stream(raw), fname) instead.",
-                )
-                result = inst.copy().load_data()
-                data = mne_private.samples(result)
-            else:
-                data = _copy_of_other_rows(recording.data, rows)
-                data = data if recording.kind == "Epochs" else data[0]
-                result = data
-                if copy and not is_array:
-                    result = mne_private.copy_around(recording.inst, data)
-            recording.output = epochs = data if data.ndim == 3 else data[np.newaxis]
-            for start, block in self._clean(recording):
-                epoch, first = divmod(start, epochs.shape[2])
-                epochs[epoch][rows, first : first + block.shape[1]] = block
-            self._check_baseline(recording, rows)
-            if not copy:
-                result = inst if is_array or inst.preload else inst.load_data()
-                target = inst if is_array else mne_private.samples(inst)
-                target[..., rows, :] = data[..., rows, :]
-            if not is_array:
-                add_note(result.info, self._note())
-            log(f"Applied {self._call()}")
+        self._check_compatible(recording)
+        rows = as_slice(recording.rows(self.ch_names_))
+        if recording.data is None:
+            check_memory(
+                8 * recording.n_times * recording.info["nchan"],
+                "Loading this recording",
+                "Use write_recording(model.stream(raw), fname) instead.",
+            )
+            result = inst.copy().load_data()
+            data = mne_private.samples(result)
+        else:
+            data = _copy_of_other_rows(recording.data, rows)
+            data = data if recording.kind == "Epochs" else data[0]
+            result = data
+            if copy and not is_array:
+                result = mne_private.copy_around(recording.inst, data)
+        recording.output = epochs = data if data.ndim == 3 else data[np.newaxis]
+        for start, block in self._clean(recording):
+            epoch, first = divmod(start, epochs.shape[2])
+            epochs[epoch][rows, first : first + block.shape[1]] = block
+        self._check_baseline(recording, rows)
+        if not copy:
+            result = inst if is_array or inst.preload else inst.load_data()
+            target = inst if is_array else mne_private.samples(inst)
+            target[..., rows, :] = data[..., rows, :]
+        if not is_array:
+            add_note(result.info, self._note())
+        log(f"Applied {self._call()}")
         return result
 
     def _check_baseline(self, recording: Recording, rows: np.ndarray | slice) -> None:

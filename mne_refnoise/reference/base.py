@@ -101,14 +101,13 @@ class ReferenceTransformer(Transformer):
                 f"All {'references' if self.ch_names_ else 'signal channels'} are "
                 "mostly NaN or infinite. Choose other channels, or crop the recording."
             )
-        found = screening.survey(recording, refs, usable)
         self.ref_names_ = refs
         if self._needs_screening(recording, usable):
+            found = screening.survey(recording, refs, usable)
             self.ref_names_ = screening.live_references(
                 found, refs, usable, recording.sfreq
             )
-        if self.ref_names_ != refs:
-            found = screening.survey(recording, self.ref_names_, usable)
+        found = screening.survey(recording, self.ref_names_, usable)
         self.predictor_ = np.zeros((len(self.ref_names_), 0))
         if self._looks_around():
             self.predictor_ = screening.learn_predictor(

@@ -13,7 +13,7 @@ from .prediction import continuation, error_filters, fit_predictor
 from .tracks import Reader, bridged
 
 _JUMP_RATIO = 8  # times the surprise that 95 % of samples stay under
-_WHITENING_ORDER = 10  # NumPy correlates up to 11 taps much faster
+_WHITENING_ORDER = 16
 _JUMP_SETTLING = 4  # samples for which the anti-alias filter rings beforehand
 _LONGEST_JUMP = 48
 _JUMP_CONTEXT = 400
@@ -111,7 +111,11 @@ def _surprises(steps: np.ndarray, filters: np.ndarray) -> list[tuple[int, Span]]
     found = []
     lead_in = filters.shape[1] - 1
     for row, (trace, taps) in enumerate(zip(steps, filters, strict=True)):
-        sizes = np.abs(np.correlate(trace, taps[::-1].copy(), "valid"))
+        # In two halves, because NumPy is much faster with up to 11 taps.
+        half = len(taps) // 2
+        sizes = np.convolve(trace[len(taps) - half :], taps[:half], "valid")
+        sizes += np.convolve(trace[:-half], taps[half:], "valid")
+        np.abs(sizes, out=sizes)
         every = slice(None, None, max(len(sizes) // 500, 1))
         usual = np.sort([sizes[every], np.abs(trace[lead_in:][every])])
         noise, step = usual[:, int(0.95 * (usual.shape[1] - 1))]
@@ -145,7 +149,10 @@ def measure_jumps(
             history, actual = np.split(trace, [start - first + 1], axis=1)
             filters = error_filters(fit_predictor(history[:, np.newaxis], 40))
             excess = (actual - continuation(history, filters, actual.shape[1]))[0]
-            if abs(excess[-1]) < 0.1 * np.abs(excess).max():
+            if abs(excess[-1]) < 0.5 * np.abs(excess).max():
+                # In many references at once it is a field, such as a stimulator's.
+                if sum(a < stop and start < b for _, (a, b) in steps) > 2:
+                    continue
                 excess[-1] = 0  # a spike, after which the level is as before
             jumps.append(Jump(row, start + 1, excess))
     return jumps

@@ -69,7 +69,10 @@ def _reader(recording: Recording, names: list[str]) -> Reader:
 def survey(recording: Recording, names: list[str], within: list[Span]) -> faults.Survey:
     """Look the references over for faults."""
     chunk_size = max(recording.chunk_size, _REFERENCE_CHUNK)
-    return faults.survey(_reader(recording, names), len(names), within, chunk_size)
+    if (key := (*names, *within)) not in recording.findings:
+        read = _reader(recording, names)
+        recording.findings[key] = faults.survey(read, len(names), within, chunk_size)
+    return recording.findings[key]
 
 
 def align_joins(recording: Recording, ref_names: list[str]) -> None:

@@ -97,3 +97,15 @@ def test_numba_gets_a_cache_folder_only_when_it_has_none(monkeypatch):
     monkeypatch.setattr(os, "access", lambda *_: False)
     numba_cache.provide_if_missing()
     assert os.path.isdir(os.environ["NUMBA_CACHE_DIR"])
+
+
+@pytest.mark.parametrize("name", ["c,rfDC", "c,rfhp0.1Hz", "renamed"])
+def test_bti_files_go_to_mnes_reader_with_their_config(
+    raw, tmp_path, monkeypatch, name
+):
+    calls = []
+    monkeypatch.setattr(mne.io, "read_raw_bti", lambda *args: calls.append(args) or raw)
+    for file in (name, "config"):
+        (tmp_path / file).write_bytes(b"1")
+    assert rn.read_recording(tmp_path / name) is raw
+    assert calls == [(tmp_path / name, tmp_path / "config", None)]
