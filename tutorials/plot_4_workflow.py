@@ -10,8 +10,8 @@ with this package's steps in their places.
 """
 
 # %%
-# Set ``fname`` to an MEG recording with references and annotated events, or leave it
-# for a simulation of tones in a noisy room.
+# Set ``fname`` to an MEG recording with annotated events and with references whose
+# positions are known (CTF, BTi), or leave it for simulated tones in a noisy room.
 
 import matplotlib.pyplot as plt
 import mne
