@@ -5,11 +5,16 @@ from __future__ import annotations
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..core.outputs import check_output
 from ..core.writing import check_format
 from . import batch
 from .cleaning import METHODS, fitted_model, method_options, open_input, write_cleaned
-from .command import add_output_options, add_split_option, check_outputs, show_result
+from .command import (
+    add_output_options,
+    add_split_option,
+    check_outputs,
+    check_saved_model,
+    show_result,
+)
 from .discovery import is_tree
 
 
@@ -49,10 +54,7 @@ def run(args: Namespace) -> int:
         return batch.run(args)
     (args.input,) = args.inputs
     check_outputs(args, args.input, args.fit_on)
-    if args.save_model:
-        if args.save_model.suffix != ".npz":
-            raise ValueError(f"--save-model must end in .npz: {args.save_model}")
-        check_output(args.save_model, args.overwrite)
+    check_saved_model(args, args.input, args.fit_on)
     before = open_input(args.input)
     check_format(before, args.output)
     model = fitted_model(args, before)

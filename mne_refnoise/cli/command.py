@@ -64,6 +64,14 @@ def check_report(
         check_output(report, overwrite, inputs)
 
 
+def check_saved_model(args: Namespace, *inputs: PathLike | None) -> None:
+    """Refuse the name given to ``--save-model`` before any work is done."""
+    if args.save_model:
+        if args.save_model.suffix != ".npz":
+            raise ValueError(f"--save-model must end in .npz: {args.save_model}")
+        check_output(args.save_model, args.overwrite, inputs)
+
+
 def check_outputs(args: Namespace, *inputs: PathLike | None) -> None:
     """Refuse the output and the report before any work is done."""
     check_output(args.output, args.overwrite, inputs)

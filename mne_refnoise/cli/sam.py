@@ -6,9 +6,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..core.outputs import check_output
 from ..core.tables import as_text
-from .command import add_output_options, check_outputs, write_report
+from .command import add_output_options, check_outputs, check_saved_model, write_report
 
 if TYPE_CHECKING:
     from ..beamformer.sam import SAM
@@ -81,12 +80,7 @@ def run(args: Namespace) -> None:
 
     check_nifti_name(args.output)
     world_frame(args.trans, args.mri)
-    if args.save_model:
-        if args.save_model.suffix != ".npz":
-            raise ValueError(
-                f"--save-model must end in .npz, unlike {args.save_model}."
-            )
-        check_output(args.save_model, args.overwrite, inputs)
+    check_saved_model(args, *inputs)
     if args.kind in ("pseudo_t", "pseudo_f") and not args.control:
         raise ValueError(f"--kind {args.kind} compares two states. Add --control.")
     model = _model(args)

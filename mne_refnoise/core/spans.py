@@ -67,12 +67,17 @@ def total(spans: Iterable[Span]) -> int:
     return sum(stop - start for start, stop in spans)
 
 
+def longest(spans: Iterable[Span]) -> int:
+    """Count the samples in the longest span."""
+    return max(stop - start for start, stop in spans)
+
+
 def spread(spans: Sequence[Span], size: int, count: int) -> list[Span]:
     """Choose up to `count` pieces of `size` samples, evenly over the spans.
 
     Where no span is that long, the pieces are as long as the longest span.
     """
-    size = min(size, max(stop - start for start, stop in spans))
+    size = min(size, longest(spans))
     pieces = [(a, b) for a, b in chunked(spans, size) if b - a == size]
     chosen = np.linspace(0, len(pieces) - 1, min(count, len(pieces))).round()
     return [pieces[int(index)] for index in chosen]

@@ -20,7 +20,7 @@ _FEWEST_SAMPLES = 32
 def read_sample(recording: Recording, rows: np.ndarray, good: list[Span]) -> np.ndarray:
     """Read a bounded sample, (n_pieces, n_channels, n_times), free of offsets."""
     budget = _SAMPLE_VALUES // len(rows)
-    size = min(max(stop - start for start, stop in good), budget, 2**17)
+    size = min(spans.longest(good), budget, 2**17)
     if size < _FEWEST_SAMPLES:
         raise ValueError(
             f"The longest good stretch has {counted(size, 'sample')}, too few to "

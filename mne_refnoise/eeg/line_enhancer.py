@@ -172,7 +172,7 @@ class AdaptiveLineEnhancer(Transformer):
 
     def _fit(self, recording: Recording) -> None:
         names, usable = recording.usable(eeg_names(recording.info, self.picks))
-        longest = max(stop - start for start, stop in usable)
+        longest = spans.longest(usable)
         settings = self._settings(recording.sfreq, longest, len(names))
         powers = channel_powers(recording, names, usable, settings)
         self.ch_names_ = without_flat(names, powers > 0)

@@ -20,7 +20,7 @@ def training_spans(usable: list[Span], settings: Settings) -> list[Span]:
     budget = _N_PIECES * size
     if spans.total(usable) <= budget:
         return usable
-    size = min(size, max(stop - start for start, stop in usable))
+    size = min(size, spans.longest(usable))
     # Backwards, to end with the weights that suit the start of the recording.
     return spans.spread(usable, size, budget // size)[::-1]
 

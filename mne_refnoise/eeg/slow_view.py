@@ -9,6 +9,7 @@ import numpy as np
 from scipy import signal
 
 from ..core import spans
+from ..core.gaps import bridged
 from ..core.recording import Recording
 from ..core.spans import Span
 
@@ -53,7 +54,7 @@ class SlowView:
             block = self.recording.read(
                 self.rows, first - before, min(last + reach, stop)
             )
-            slow = self._resampled(_bridged(block), 1, self.factor)
+            slow = self._resampled(bridged(block), 1, self.factor)
             parts.append(slow[:, before // self.factor :][:, : size // self.factor])
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -122,15 +123,3 @@ class SlowView:
                 holes += spans.runs(~finite.all(axis=0), start)
         longest = _LONGEST_BRIDGE * self.recording.sfreq
         return [(a, b) for a, b in spans.merged(holes) if b - a > longest]
-
-
-def _bridged(block: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(block)
-    if finite.all():
-        return block
-    block = np.where(finite, block, 0)
-    for row, known in zip(block, finite, strict=True):
-        if known.any():
-            gaps = np.flatnonzero(~known)
-            row[gaps] = np.interp(gaps, np.flatnonzero(known), row[known])
-    return block

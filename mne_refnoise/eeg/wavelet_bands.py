@@ -72,13 +72,3 @@ def apply_gains(
     """Scale each undecimated coefficient, shrinking towards the baseline's mean."""
     level = offsets(data, baseline)
     return level + synthesise(gains * analyse(data - level, responses), responses)
-
-
-def bridged(data: np.ndarray) -> np.ndarray:
-    """Replace NaN and infinite samples of a 2-D array by straight lines."""
-    finite = np.isfinite(data)
-    filled = np.where(finite, data, 0.0)
-    for row in np.flatnonzero(finite.any(axis=1) & ~finite.all(axis=1)):
-        known = np.flatnonzero(finite[row])
-        filled[row] = np.interp(np.arange(data.shape[1]), known, data[row, known])
-    return filled

@@ -13,13 +13,14 @@ from ..core import spans
 from ..core.channels import Picks
 from ..core.checks import check_memory, check_number
 from ..core.figures import finish, subplots
+from ..core.gaps import bridged
 from ..core.messages import Verbose, counted, warn
 from ..core.recording import Inst, Recording
 from ..core.spans import Span
 from ..core.streaming import Blocks
 from ..core.transformer import Transformer
 from .electrodes import eeg_names
-from .wavelet_bands import apply_gains, band_responses, bridged, shrink_details
+from .wavelet_bands import apply_gains, band_responses, shrink_details
 from .wavelet_gains import corrected_baseline, learn_gains
 
 if TYPE_CHECKING:
@@ -223,7 +224,7 @@ class WaveletShrinkage(Transformer):
             responses = band_responses(self.wavelet, self.level_, self.gains_.shape[2])
         for start, stop in recording.segments:
             trial = recording.read(rows, start, stop)
-            whole = bridged(trial)
+            whole = np.array(bridged(trial))  # PyWavelets wants it writable
             if self.alpha_ is None:
                 shrunk = apply_gains(whole, self.gains_, responses, self.baseline_)
             else:

@@ -161,13 +161,14 @@ class AutoDenoiser(ReferenceTransformer):
             self.steps_.append({"method": name, "bands": self._bands_of(name)})
         self.change_ = scores.total_change(self.choices_, bins)
         self.held_out_ = float(scores.n_blocks / scores.freqs[1])
-        self.levels_segments_ = recording.kind == "Raw" and bool(segment_steps(tracks))
+        self.levels_segments_ = bool(
+            self.steps_ and recording.kind == "Raw" and segment_steps(tracks)
+        )
         self.brain_pickup_, self.brain_change_ = head.pickup(), None
         if (lost := head.subtracted(self.weights_)) is not None:
             self.brain_change_ = np.bincount(band_of, lost) / np.bincount(band_of)
             self._warn_of_brain_loss(self.brain_change_)
         if not self.steps_:
-            self.levels_segments_ = False
             warn(self._sentence())
 
     def _band_of_each_frequency(self) -> np.ndarray:

@@ -16,7 +16,6 @@ from ..core.threads import for_row_groups, single_threaded_blas
 from ..core.transformer import Transformer
 from . import screening
 from .brain import Head
-from .faults import Survey
 from .filtering import Estimate, RowReader, projected
 from .harm import HarmCheck
 from .tracks import GapInSignal, Tracks
@@ -107,14 +106,13 @@ class ReferenceTransformer(Transformer):
             self.ref_names_ = screening.live_references(
                 found, refs, usable, recording.sfreq
             )
-        found = screening.survey(recording, self.ref_names_, usable)
         self.predictor_ = np.zeros((len(self.ref_names_), 0))
         if self._looks_around():
             self.predictor_ = screening.learn_predictor(
                 recording, self.ref_names_, usable
             )
         self.projectors_ = [p["desc"] for p in recording.info["projs"] if p["active"]]
-        tracks = self._tracks(recording, usable, found, fitting=True)
+        tracks = self._tracks(recording, usable, fitting=True)
         if self._centres_references:
             screening.warn_if_derived(tracks, self.ref_names_)
         if self._looks_around() and recording.kind == "Raw":
@@ -122,7 +120,7 @@ class ReferenceTransformer(Transformer):
         self._learn(tracks, recording)
 
     def _tracks(
-        self, recording: Recording, usable: list[Span], found: Survey, fitting: bool
+        self, recording: Recording, usable: list[Span], fitting: bool
     ) -> Tracks:
         return screening.open_tracks(
             recording,
@@ -130,7 +128,6 @@ class ReferenceTransformer(Transformer):
             self.ref_names_,
             self.predictor_,
             usable,
-            found,
             fitting=fitting,
             centred=self._centres_references,
         )
@@ -150,8 +147,7 @@ class ReferenceTransformer(Transformer):
         if self._refits() and usable:
             usable = recording.finite(self.ch_names_ + self.ref_names_)
         with single_threaded_blas():
-            found = screening.survey(recording, self.ref_names_, usable)
-            tracks = self._tracks(recording, usable, found, fitting=False)
+            tracks = self._tracks(recording, usable, fitting=False)
             estimate = self._estimate(tracks, recording)
         # What has been projected out of the data since the fit must not come back.
         projs = [p for p in recording.info["projs"] if p["active"]]

@@ -102,7 +102,7 @@ def all_candidates(
         lowest = f"gradiometer (order {min(gradiometers)})"
         found[f"{lowest} + FDAF"] = _then_fdaf(found[lowest], fdaf)
     found["regression + FDAF"] = _then_fdaf(found["regression"], fdaf)
-    longest = max(stop - start for start, stop in tracks.segments)
+    longest = spans.longest(tracks.segments)
     for name, candidate in sliding_candidates(tracks, head).items():
         if candidate.window and 2 * candidate.window <= longest:
             found[name] = candidate

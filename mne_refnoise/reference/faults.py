@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import spans
+from ..core.gaps import bridged
 from ..core.spans import Span
 from .prediction import continuation, error_filters, fit_predictor
-from .tracks import Reader, bridged
+from .tracks import Reader
 
 _JUMP_RATIO = 8  # times the surprise that 95 % of samples stay under
 _WHITENING_ORDER = 16
@@ -119,9 +120,8 @@ def _surprises(steps: np.ndarray, filters: np.ndarray) -> list[tuple[int, Span]]
         every = slice(None, None, max(len(sizes) // 500, 1))
         usual = np.sort([sizes[every], np.abs(trace[lead_in:][every])])
         noise, step = usual[:, int(0.95 * (usual.shape[1] - 1))]
-        threshold = max(
-            _JUMP_RATIO * noise, 0.01 * step
-        )  # noise-free data have a floor
+        # The second term keeps rounding errors in noise-free data from counting.
+        threshold = max(_JUMP_RATIO * noise, 0.01 * step)
         if not 0 < threshold < sizes.max():
             continue
         beyond = spans.runs(sizes > threshold, lead_in)

@@ -109,7 +109,7 @@ class FDAF(ReferenceTransformer):
 
     def _learn(self, tracks: Tracks, recording: Recording) -> None:
         length = self._window_length(tracks)
-        longest = max(stop - start for start, stop in tracks.spans)
+        longest = spans.longest(tracks.spans)
         spectra = None
         if length < longest:
             size = 80.0 * length * tracks.n_refs * (tracks.n_signal + tracks.n_refs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -71,6 +72,7 @@ def through_taps(tracks: Tracks, taps: np.ndarray) -> Estimate:
     return Estimate(prepare, tracks.chunk_size)
 
 
+@lru_cache(maxsize=8)
 def lag_window(length: int) -> np.ndarray:
     """Return the Hann window's autocorrelation, from lag 1 - length to length - 1."""
     power = np.abs(scipy.fft.rfft(hann(length), 2 * length)) ** 2
@@ -102,7 +104,7 @@ def _through_fft(
     """Convolve by overlap-save."""
     from .kernels import mix
 
-    longest = max(stop - start for start, stop in tracks.segments)
+    longest = spans.longest(tracks.segments)
     # Longer frames waste less on their overlap, but take more memory and set-up.
     is_cheap = tracks.n_signal * tracks.n_refs * n_taps < _SMALL_FILTER_BANK
     wanted = n_taps * (2 if is_cheap and longest > 20 * n_taps else 1)

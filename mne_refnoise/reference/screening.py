@@ -10,12 +10,13 @@ import numpy as np
 
 from ..core import spans
 from ..core.channels import Picks, good_names, picked_names
+from ..core.gaps import bridged
 from ..core.messages import counted, listed, warn
 from ..core.recording import Recording
 from ..core.spans import Span
 from . import faults
 from .prediction import fit_predictor
-from .tracks import Reader, Tracks, bridged, continued, finite_mean
+from .tracks import Reader, Tracks, continued, finite_mean
 
 _MOST_SATURATED = 0.2  # of a recording, before a reference is given up
 _SATURATION_MARGIN = 0.1  # seconds
@@ -142,7 +143,7 @@ def warn_if_derived(tracks: Tracks, ref_names: list[str]) -> None:
 
 def warn_if_chopped(tracks: Tracks) -> None:
     """Warn if gaps leave a long recording only stretches too short for a filter."""
-    longest = max(stop - start for start, stop in tracks.spans) / tracks.sfreq
+    longest = spans.longest(tracks.spans) / tracks.sfreq
     if longest < 0.5 and len(tracks.spans) > 10:
         warn(
             f"BAD spans or gaps leave no stretch longer than {longest:.2g} s, so the "
@@ -180,7 +181,6 @@ def open_tracks(
     ref_names: list[str],
     predictor: np.ndarray,
     usable: list[Span],
-    found: faults.Survey,
     *,
     fitting: bool,
     centred: bool,
@@ -191,6 +191,7 @@ def open_tracks(
     """
     signal, read = _reader(recording, names), _reader(recording, ref_names)
     segments, chunk_size = recording.segments, recording.chunk_size
+    found = survey(recording, ref_names, usable)
     jumps = faults.measure_jumps(found.steps[:_MOST_JUMPS], read, signal, usable)
     if jumps and len(found.steps) > _MOST_JUMPS:
         warn(

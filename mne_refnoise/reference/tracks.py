@@ -122,16 +122,3 @@ def finite_mean(read: Reader, within: list[Span], chunk_size: int) -> np.ndarray
             sums = sums + np.sum(block, axis=1, where=finite)
             counts = counts + np.count_nonzero(finite, axis=1)
     return sums / np.maximum(counts, 1)
-
-
-def bridged(block: np.ndarray) -> np.ndarray:
-    """Replace NaN and infinite samples by a line between their neighbours."""
-    finite = np.isfinite(block)
-    if finite.all():
-        return block
-    block = np.where(finite, block, 0.0)
-    times = np.arange(block.shape[1])
-    for row, known in zip(block, finite, strict=True):
-        if known.any():
-            row[~known] = np.interp(times[~known], times[known], row[known])
-    return block
