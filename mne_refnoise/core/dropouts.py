@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -47,14 +48,24 @@ def find_dropouts(
         return []
     rows, least = rows[is_busy], _NEGLIGIBLE * steps[:, is_busy].mean(axis=(0, 2))
     found = _plateaus(read, rows, segments, chunk_size)
-    # One plateau straight after another is a square wave, as clinical files begin with.
-    runs = spans.merged((start, stop + _FEWEST_SAMPLES) for start, stop in found)
-    alone = set(found) & {(start, stop - _FEWEST_SAMPLES) for start, stop in runs}
     return [
         span
-        for span in sorted(alone)
+        for span in _without_square_waves(read, rows, found)
         if _is_dropout(read, rows, least, span, segments, sfreq)
     ]
+
+
+def _without_square_waves(
+    read: Read, rows: np.ndarray, found: list[Span]
+) -> list[Span]:
+    """Leave out plateaus beside one at another level; clinical files begin so."""
+    square: set[Span] = set()
+    for one, other in pairwise(found):
+        if other[0] - one[1] <= _CONTEXT:
+            levels = [read(rows, start, start + 1) for start, _ in (one, other)]
+            if np.mean(levels[0] == levels[1]) < 1 / 2:
+                square |= {one, other}
+    return [span for span in found if span not in square]
 
 
 def _plateaus(
@@ -104,7 +115,6 @@ def _is_dropout(
 
     outward = before[is_still, : 1 - _FEWEST_SAMPLES][:, ::-1], after[is_still]
     sides = [bridged(side) for side in outward if side.shape[1] > 2]
-    sides = [side for side in sides if 2 * np.count_nonzero(np.diff(side)) > side.size]
     if stop - start < _BRIEF * sfreq and level[is_still].any():
         return min((break_at(side, 1) for side in sides), default=0) > _JUMP
     return any(min(break_at(side, 1), break_at(side, 2)) > _ABRUPT for side in sides)

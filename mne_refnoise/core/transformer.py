@@ -124,6 +124,11 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
             self.ch_names_ if self._follows_projectors else [],
         )
 
+    def _admit(self, recording: Recording) -> list[str]:
+        """Check data to clean, and return the channels to mark as bad in the result."""
+        self._check_compatible(recording)
+        return self.fit_conditions_.uncleaned(recording, self.ch_names_, self.picks)
+
     def _note(self) -> str:
         """Return the line for ``info["description"]``."""
         return f"{self._call()}: {self._summary()}"
@@ -225,10 +230,7 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
         is_array = isinstance(inst, np.ndarray)
         if is_array and not copy and inst.dtype.kind != "f":
             raise TypeError("copy=False needs an array of floats. Use copy=True.")
-        self._check_compatible(recording)
-        uncleaned = self.fit_conditions_.uncleaned(
-            recording, self.ch_names_, self.picks
-        )
+        uncleaned = self._admit(recording)
         rows = recording.rows(self.ch_names_)
         if recording.data is None:
             check_memory(
@@ -306,10 +308,7 @@ class Transformer(TransformerMixin, Model, auto_wrap_output_keys=None):  # type:
         if not isinstance(raw, mne.io.BaseRaw):
             raise TypeError("stream() takes a Raw. Use transform() for other data.")
         recording = self._open(raw)
-        self._check_compatible(recording)
-        uncleaned = self.fit_conditions_.uncleaned(
-            recording, self.ch_names_, self.picks
-        )
+        uncleaned = self._admit(recording)
         frozen = deepcopy(self)  # a later fit must not change the result
         reader = BlockReader(
             recording, recording.rows(self.ch_names_), frozen._clean, progress

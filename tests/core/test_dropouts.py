@@ -1,3 +1,4 @@
+import edfio
 import mne
 import numpy as np
 import pytest
@@ -5,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from mne_refnoise import RefnoiseWarning
+from mne_refnoise import RefnoiseWarning, read_recording
 from mne_refnoise.core.recording import Recording
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -48,6 +49,13 @@ def test_a_dropout_beside_channels_that_go_on(level):
         assert recording(data).dropouts == [(1000, 1200)]
 
 
+def test_dropouts_in_quick_succession():
+    data = signal() + 100
+    data[:, 1000:1100] = data[:, 1110:1200] = 0
+    with pytest.warns(RefnoiseWarning):
+        assert recording(data).dropouts == [(1000, 1100), (1110, 1200)]
+
+
 def test_an_annotated_dropout_is_not_warned_of():
     data = signal()
     data[:, 1000:1200] = 0
@@ -83,6 +91,9 @@ def look_alikes():
         "calibration, then EEG",
         np.where(times < 1000, times // 125 % 2 * 50, signal()),
     )
+    square = np.convolve(times // 125 % 2 * 50, np.ones(8) / 8, "same")
+    yield "calibration with slow edges", np.where(times < 940, square, signal())
+    yield "16 channels of two bits", (0.6 * signal(16, 20_000, pole=0)).round()
     bump = np.where(times > 500, np.exp(-(((times - 1500) / 200) ** 2)), 0)
     yield "a field without noise", np.outer(np.arange(1, 17), bump)
     bump = np.where(abs(times - 1500) < 1000, np.sin((times - 500) * np.pi / 200), 0)
@@ -102,8 +113,13 @@ def test_what_is_no_dropout(data):
     assert not recording(data).dropouts
 
 
-def test_the_search_reads_a_few_channels_once(tmp_path, monkeypatch):
-    raw = mne.io.RawArray(signal(64, 20_000), mne.create_info(64, 250.0, "eeg"))
+@pytest.mark.parametrize(
+    "data, most_read",
+    [(signal(64, 20_000), 0.2), (signal(1, 20_000).round(), 3)],
+    ids=["a few of many channels", "not each repeat of one coarse channel"],
+)
+def test_the_search_reads_little(tmp_path, monkeypatch, data, most_read):
+    raw = mne.io.RawArray(data, mne.create_info(len(data), 250.0, "eeg"))
     raw, read, sizes = (
         mne.io.read_raw(raw.save(tmp_path / "a_raw.fif")[0]),
         Recording.read,
@@ -116,4 +132,17 @@ def test_the_search_reads_a_few_channels_once(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Recording, "read", counted)
     Recording(raw, dropouts=True)
-    assert sum(sizes) < 0.2 * 64 * 20_000
+    assert sum(sizes) < most_read * data.size and len(sizes) < 50
+
+
+def test_slow_signals_of_an_edf_do_not_hide_a_dropout(tmp_path):
+    eeg, slow = 10 * signal(6, 5000), signal(8, 500, seed=1)
+    eeg[:, 2000:2500] = 0
+    signals = [
+        edfio.EdfSignal(row, rate, label=f"{rate} Hz {index}")
+        for rows, rate in ((eeg, 250), (slow, 25))
+        for index, row in enumerate(rows)
+    ]
+    edfio.Edf(signals).write(tmp_path / "sleep.edf")
+    with pytest.warns(RefnoiseWarning, match="at 8.00-10.00 s"):
+        Recording(read_recording(tmp_path / "sleep.edf"), dropouts=True)

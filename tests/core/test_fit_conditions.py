@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_refnoise as rn
+from mne_refnoise.core.channels import projector
 from mne_refnoise.core.eeg_reference import EegReference
 from mne_refnoise.core.fit_conditions import FitConditions
 from mne_refnoise.core.recording import Recording
@@ -114,3 +115,44 @@ def test_marks_survive_anonymising_and_saving(room, tmp_path):
     )
     with pytest.raises(ValueError, match="already compensated, by ReferenceRegression"):
         rn.SyntheticGradiometer().fit(mne.io.read_raw(tmp_path / "raw.fif"))
+
+
+def test_a_projector_given_twice_counts_once(room):
+    twice = [*room.info["projs"], room.info["projs"][0]]
+    expected = room.copy().apply_proj().get_data()
+    found = projector(twice, room.ch_names) @ room.get_data()
+    assert_allclose(found, expected, rtol=0, atol=1e-5 * expected[:37].std())
+
+
+def test_channels_outside_the_picks_are_not_missed(room):
+    model = rn.FDAF(picks=room.ch_names[:30]).fit(room.copy().drop_channels("MEG 035"))
+    assert model.transform(room).info["bads"] == []
+
+
+def test_a_channel_that_was_bad_in_a_projected_fit_may_be_good_later(room):
+    fitted = room.copy()
+    fitted.info["bads"] = ["MEG 003"]
+    model = rn.FDAF().fit(fitted.apply_proj())
+    with pytest.warns(rn.RefnoiseWarning, match="MEG 003.*marked as bad"):
+        model.transform(room.copy().apply_proj())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_later_projector_does_not_pass_for_another_reference(eeg):
+    eeg.set_eeg_reference(["a"])
+    conditions = FitConditions.of(Recording(eeg), eeg.ch_names, eeg.ch_names)
+    projs = mne.compute_proj_raw(eeg, n_eeg=1)
+    projs[0]["data"]["data"][:] = 0.5, 0.5, 0.5, -0.5, 0, 0
+    conditions.check(Recording(eeg.add_proj(projs).apply_proj()), *[eeg.ch_names] * 2)
+
+
+def test_an_average_reference_by_projection_survives_a_dropped_channel(eeg):
+    eeg.set_eeg_reference(projection=True).apply_proj()
+    conditions = FitConditions.of(Recording(eeg), [*"ab"], [*"ab"])
+    conditions.check(Recording(eeg.drop_channels("f")), [*"ab"], [])
+
+
+def test_a_note_that_names_greek_channels_suits_older_fif_writers(room):
+    named = room.copy().del_proj().rename_channels({"MEG 001": "α"})
+    note = named.refnoise.fdaf(picks=["α"]).info["description"]
+    assert note.isascii() and r"\u03b1" in note

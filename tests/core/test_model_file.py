@@ -87,3 +87,12 @@ def test_never_unpickles(tmp_path):
     with pytest.raises(ValueError, match="not an mne-refnoise model"):
         rn.read_model(tmp_path / "model.npz")
     assert not (tmp_path / "unpickled").exists()
+
+
+def test_a_changed_byte_in_format_1_is_noticed(tmp_path):
+    write_model_file(path := tmp_path / "model.npz", {"it": np.ones(5000)}, False)
+    with_header(path, format_version=1)  # which has no checksum of its own
+    # At half the width NumPy stops early, and never reaches the archive's checksum.
+    path.write_bytes(path.read_bytes().replace(b"'<f8'", b"'<f4'", 1))
+    with pytest.raises(ValueError, match="damaged"):
+        read_model_file(path)

@@ -81,3 +81,19 @@ def test_numba_gets_a_cache_folder_only_when_it_has_none(monkeypatch):
     monkeypatch.setattr(os, "access", lambda *_: False)
     numba_cache.provide_if_missing()
     assert os.path.isdir(os.environ["NUMBA_CACHE_DIR"])
+
+
+def test_a_constant_is_flat_after_filtering_too(raw):
+    raw[0] = 3e-9
+    assert Recording(raw.filter(None, 20)).live([*"abc"]).tolist() == [0, 1, 1]
+
+
+def test_a_long_gap_that_all_channels_share_condemns_none(raw):
+    raw[:, 100:800] = np.nan
+    assert Recording(raw).usable([*"abc"]) == ([*"abc"], [(0, 100), (800, 1000)])
+
+
+def test_epochs_that_were_left_on_disk_cannot_replace_their_raw(raw, tmp_path):
+    (path,) = raw.save(tmp_path / "raw.fif")
+    epochs = mne.make_fixed_length_epochs(mne.io.read_raw(path))
+    assert path in mne_private.named_files(Recording(epochs).inst)

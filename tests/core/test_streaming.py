@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mne_refnoise as rn
 from mne_refnoise.core import mne_private
 from mne_refnoise.core.channels import projector
+from mne_refnoise.core.messages import warn
 from mne_refnoise.core.recording import Recording
 from mne_refnoise.core.streaming import BlockReader
 
@@ -24,6 +25,11 @@ def raw():
     return mne.io.RawArray(data, info, first_samp=250)
 
 
+def streamed(raw, compute):
+    reader = BlockReader(Recording(raw), np.arange(2), compute, False)
+    return mne_private.ComputedRaw(raw, reader)
+
+
 def copying(raw, starts):
     """Return a stream that computes its first two channels by copying them."""
 
@@ -31,8 +37,7 @@ def copying(raw, starts):
         starts.append(1)
         return recording.chunks(np.arange(2), recording.segments)
 
-    reader = BlockReader(Recording(raw), np.arange(2), compute, False)
-    return mne_private.ComputedRaw(raw, reader)
+    return streamed(raw, compute)
 
 
 def test_a_stream_behaves_like_a_file(raw):
@@ -68,3 +73,35 @@ def test_a_chain_computes_each_link_once(raw):
     chain = model.stream(copying(raw, starts := []))
     assert_array_equal(chain.get_data(), model.transform(raw).get_data())
     assert len(starts) == 1
+
+
+def test_a_link_that_filters_steps_back_without_a_new_start(raw):
+    stream = copying(raw, starts := [])
+    for start in range(200, 4700, 200):
+        stream.get_data(None, start - 200, start + 400)
+    assert len(starts) == 1
+
+
+def test_a_stream_gives_the_closing_warnings_of_its_method(raw):
+    def compute(recording):
+        yield from recording.chunks(np.arange(2), recording.segments)
+        warn("Some events were left.")
+
+    stream = streamed(raw, compute)
+    with pytest.warns(rn.RefnoiseWarning, match="were left"):
+        stream.load_data()
+
+
+def test_a_stream_can_be_read_again_after_an_interruption(raw):
+    interruptions = [KeyboardInterrupt]
+
+    def compute(recording):
+        for start, block in recording.chunks(np.arange(2), recording.segments):
+            if start > 1000 and interruptions:
+                raise interruptions.pop()
+            yield start, block
+
+    stream = streamed(raw, compute)
+    with pytest.raises(KeyboardInterrupt):
+        stream.get_data()
+    assert_array_equal(stream.get_data(start=1000), raw.get_data(start=1000))
