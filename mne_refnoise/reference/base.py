@@ -19,7 +19,7 @@ from ..core.streaming import Blocks
 from ..core.threads import single_threaded_blas
 from .brain import Head, brain_sentence, geometry_of
 from .filtering import screening
-from .filtering.estimate import Estimate, projected, spliced, subtract
+from .filtering.estimate import Estimate, spliced
 from .filtering.fir import Filters
 from .filtering.picking import choose_channels
 from .filtering.references import References, learn_predictor
@@ -80,10 +80,6 @@ class ReferenceTransformer(SpatialTransformer):
     def _filters(self) -> Filters:
         """Return the fitted weights."""
         return Filters(np.atleast_3d(self.weights_))
-
-    def _prefilter(self, sfreq: float) -> np.ndarray | None:
-        """Return the taps of a filter that the references pass first."""
-        return None
 
     def _refits(self) -> bool:
         """Tell whether the weights follow the data that are being cleaned."""
@@ -200,7 +196,7 @@ class ReferenceTransformer(SpatialTransformer):
         # What has been projected out of the data since the fit must not come back.
         projection = Projection.of(recording.info, self.ch_names_)
         if projection.ch_names and set(projection.ch_names) <= set(self.ch_names_):
-            estimate = projected(estimate, projection.matrix(self.ch_names_))
+            estimate = estimate.projected(projection.matrix(self.ch_names_))
         return estimate
 
     def _clean_into(self, recording: Recording, output: CleanedOutput) -> None:
@@ -217,11 +213,15 @@ class ReferenceTransformer(SpatialTransformer):
             estimate = self._interference(tracks, recording)
         is_flat = _flat_channels(recording, self.ch_names_)
         harm = HarmCheck(tracks.sfreq, tracks.n_signal, tracks.spans)
-        for start, stop in spans.chunked(recording.segments, estimate.chunk_size):
+        size = estimate.chunk_size
+        if output and estimate.patterns is not None:
+            # Only the time courses take memory, if the signal is read without a copy.
+            size *= tracks.chunks_at_once(estimate.patterns.shape[1])
+        for start, stop in spans.chunked(recording.segments, size):
             signal = tracks.signal(start, stop)
             cleaned = output.room_for(start, stop) if output else np.empty(signal.shape)
             with single_threaded_blas():
-                subtract(signal, estimate.prepare(start, stop, False), cleaned)
+                estimate.subtract(start, signal, cleaned)
             cleaned[is_flat] = signal[is_flat]
             harm.add(start, signal, cleaned)
             yield start, cleaned
@@ -246,7 +246,7 @@ class ReferenceTransformer(SpatialTransformer):
         """
         self._check_fitted()
         low, high = np.divide(checked_band(band, self.sfreq_), self.sfreq_)
-        weights = self._filters().in_band(low, high, self._prefilter(self.sfreq_))
+        weights = self._filters().in_band(low, high)
         if self._refits():
             warn(
                 f"The weights of this {type(self).__name__} follow the data. Lead "
@@ -265,8 +265,6 @@ class ReferenceTransformer(SpatialTransformer):
         low, high = checked_band(None, sfreq)
         bins = slice(int(np.ceil(low * length / sfreq)), int(high * length / sfreq) + 1)
         response = filters.on_bins(length)[..., bins]
-        if (taps := self._prefilter(sfreq)) is not None:
-            response = response * Filters(np.array([[taps]])).on_bins(length)[..., bins]
         head = Head.of_geometry(self.geometry_, self.ch_names_, self.ref_names_)
         lost = head.subtracted(response) if response.any() else np.zeros(1)
         return brain_sentence(None if lost is None else lost.mean(), self._refits())

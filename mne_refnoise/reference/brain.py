@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import mne
 import numpy as np
@@ -25,6 +26,7 @@ _N_SOURCES = 160
 _SOURCE_RADII = (0.68, 0.5, 0.6)  # of the helmet's: the cortex, a few centimetres in
 _LOWEST_SOURCE = -0.3  # the sine of its elevation
 _MOST_INSIDE_PATTERNS = 80  # as in Maxwell filtering
+_REGULARISATION = 0.1  # of the mean eigenvalue; a hundredth of it does as well
 _MOST_OUTSIDE_ORDER = 4
 _SENSORS_PER_OUTSIDE_PATTERN = 2.4**2
 # Set on the simulated rooms and on the alpha rhythm of a CTF recording.
@@ -32,6 +34,22 @@ _UNEXPLAINED = 0.06  # of a pattern's power: more than gain errors leave
 _BARELY_UNEXPLAINED = 0.004  # about what they do leave
 _NEAR_RATIO, _FAR_RATIO = 2.0, 0.3  # of a field at the signal sensors to the references
 _BETTER_FROM_INSIDE = 4.0
+
+
+class _Helmet(NamedTuple):
+    coils: Coils
+    centre: np.ndarray
+    radius: float
+    fields: np.ndarray
+
+
+def _lead_fields(coils: Coils, centre: np.ndarray, radius: float) -> np.ndarray:
+    """Return (n_channels, n_dipoles) for dipoles spread through the head."""
+    outwards = spiral(_N_SOURCES, _LOWEST_SOURCE)
+    depths = np.resize(_SOURCE_RADII, (_N_SOURCES, 1))
+    moments = np.cross(outwards, np.roll(outwards[::-1], 1, axis=1))
+    moments /= np.linalg.norm(moments, axis=1, keepdims=True)
+    return sphere_dipoles(coils, centre, centre + radius * depths * outwards, moments)
 
 
 class Head:
@@ -58,53 +76,47 @@ class Head:
             return self
         return Head(self._info, [self._names[i] for i in indices], self._ref_names)
 
-    @cached_property
-    def _helmet(self) -> tuple[Coils, np.ndarray, float] | None:
+    def _coils(self, names: Sequence[str]) -> Coils | None:
         try:
-            coils = coils_from_info(self._info, self._names, rough=True)
+            return coils_from_info(self._info, names, rough=True) if names else None
         except GeometryError:
+            return None
+
+    @cached_property
+    def _helmet(self) -> _Helmet | None:
+        if len(self._names) < _FEWEST_SENSORS or not (
+            coils := self._coils(self._names)
+        ):
             return None
         centre, radius = helmet_sphere(coils)
-        plausible = _HELMET_RADII[0] < radius < _HELMET_RADII[1]
-        enough = len(self._names) >= _FEWEST_SENSORS
-        return (coils, centre, radius) if plausible and enough else None
-
-    def _lead_fields(self, names: Sequence[str]) -> np.ndarray | None:
-        """Return (n_channels, n_dipoles), or None where the geometry is unknown."""
-        if self._helmet is None:
+        if not _HELMET_RADII[0] < radius < _HELMET_RADII[1]:
             return None
-        try:
-            coils = coils_from_info(self._info, names, rough=True)
-        except GeometryError:
-            return None
-        _, centre, radius = self._helmet
-        outwards = spiral(_N_SOURCES, _LOWEST_SOURCE)
-        depths = np.resize(_SOURCE_RADII, (_N_SOURCES, 1))
-        moments = np.cross(outwards, np.roll(outwards[::-1], 1, axis=1))
-        moments /= np.linalg.norm(moments, axis=1, keepdims=True)
-        positions = centre + radius * depths * outwards
-        return sphere_dipoles(coils, centre, positions, moments)
-
-    @cached_property
-    def _at_signal(self) -> np.ndarray | None:
-        return self._lead_fields(self._names)
+        return _Helmet(coils, centre, radius, _lead_fields(coils, centre, radius))
 
     @cached_property
     def _at_references(self) -> np.ndarray | None:
         """The lead fields there, for dipoles of unit power at the signal sensors."""
-        fields = self._lead_fields(self._ref_names) if self._ref_names else None
-        if fields is None or self._at_signal is None:
+        if not (helmet := self._helmet) or not (coils := self._coils(self._ref_names)):
             return None
-        return fields / np.linalg.norm(self._at_signal, axis=0)
+        fields = _lead_fields(coils, helmet.centre, helmet.radius)
+        return fields / np.linalg.norm(helmet.fields, axis=0)
 
     @cached_property
-    def seen_by_references(self) -> np.ndarray | None:
-        """The brain's covariance at references of one kind, with a trace of 1."""
+    def seen_by_references(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """How the brain shows at references that are of one kind and have places.
+
+        The first matrix is its covariance there, with a trace of 1. The second takes
+        its field at the signal sensors to the most likely one at the references.
+        """
         channels = [self._info["chs"][r] for r in rows_of(self._info, self._ref_names)]
         alike = len({channel["coil_type"] for channel in channels}) == 1
-        if not alike or (fields := self._at_references) is None:
+        if not alike or not self._helmet or (at_refs := self._at_references) is None:
             return None
-        return fields @ fields.T / np.sum(fields**2)
+        at_signal = self._helmet.fields / np.linalg.norm(self._helmet.fields, axis=0)
+        cov = at_signal @ at_signal.T
+        cov += _REGULARISATION * np.trace(cov) / len(cov) * np.eye(len(cov))
+        extrapolation = np.linalg.solve(cov, at_signal @ at_refs.T).T
+        return at_refs @ at_refs.T / np.sum(at_refs**2), extrapolation
 
     def pickup(self) -> float | None:
         """Return the median dipole's RMS field at the references over the signal's."""
@@ -129,10 +141,9 @@ class Head:
 
     @cached_property
     def _bases(self) -> tuple[np.ndarray, np.ndarray] | None:
-        fields = self._at_signal
-        if self._helmet is None or fields is None:
+        if self._helmet is None:
             return None
-        coils, centre, _ = self._helmet
+        coils, centre, _, fields = self._helmet
         order = int(np.sqrt(len(fields) / _SENSORS_PER_OUTSIDE_PATTERN))
         order = min(order, _MOST_OUTSIDE_ORDER)
         distant = coils.measure(external_fields(coils.points - centre, order))

@@ -41,10 +41,11 @@ def regress(tracks: Tracks, max_lag: int = 0) -> Filters | None:
     n_taps = 2 * max_lag + 1
     size = tracks.n_refs * n_taps
     moments, n_used = np.zeros((size + 1 + tracks.n_signal, size)), 0
+    chunk_size = tracks.chunk_size * tracks.chunks_at_once(size)
     for inside in tracks.by_segment():
         inner = [(a + max_lag, b - max_lag) for a, b in inside if b - a >= n_taps]
         sums = np.zeros((len(moments), size + 1))
-        for start, stop in spans.chunked(inner, tracks.chunk_size):
+        for start, stop in spans.chunked(inner, chunk_size):
             references = tracks.references(start, stop, max_lag)
             sums += _products(tracks.signal(start, stop), references, n_taps)
             require_finite(sums[:, -1])

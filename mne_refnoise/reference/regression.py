@@ -15,6 +15,7 @@ from ..core.recording import Recording
 from . import plots
 from .base import ReferenceTransformer
 from .filtering.estimate import Estimate
+from .filtering.fir import Filters
 from .filtering.sliding import sliding
 from .filtering.tracks import Tracks
 from .forward import Band
@@ -168,13 +169,17 @@ class ReferenceRegression(ReferenceTransformer):
     def _refits(self) -> bool:
         return self.window is not None
 
+    def _filters(self) -> Filters:
+        return Filters(np.atleast_3d(self.weights_), self._prefilter(self.sfreq_))
+
     def _estimate(self, tracks: Tracks, recording: Recording) -> Estimate:
-        tracks = tracks.filtered(self._prefilter(tracks.sfreq))
         overall = self._filters()
         if self.window is None:
             return overall.estimate(tracks)
+        tracks = tracks.filtered(overall.prefilter)
         length = self.window * tracks.sfreq
         max_lag = len(self.lags_) // 2
+        overall = Filters(overall.weights)
         return sliding(tracks, length, lambda part: regress(part, max_lag), overall)
 
     def _shapes(self) -> dict[str, Shape]:

@@ -11,6 +11,7 @@ from .components import Components
 _QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
 _STRONG = 30.0  # times the references' noise; the brain's ongoing activity is less
 _LEAST_SHARE = 0.25  # of what the references explain in a bin
+_LEAST_CORRELATION = 0.35  # the brain gives 0.4-0.9, nearby interference under 0.3
 _BRAIN_WEIGHT = 16.0  # brain that is subtracted counts as so much reference noise
 _MOST_NOISE_ADDED = 0.3  # of the power that is removed in the same bin
 
@@ -32,8 +33,8 @@ class BrainGuard:
         """
         spared = self._cerebral(betas, components)
         betas = betas * ~spared[:, np.newaxis]
-        if betas.any() and (brain := self._head.seen_by_references) is not None:
-            betas = betas + self._counterweights(betas, components, noise, brain)
+        if betas.any() and (seen := self._head.seen_by_references):
+            betas = betas + self._counterweights(betas, components, noise, seen[0])
         return betas, np.any(spared, axis=1)
 
     def _cerebral(self, betas: np.ndarray, components: Components) -> np.ndarray:
@@ -46,6 +47,8 @@ class BrainGuard:
         ratios = self._size_ratios(at_signal, at_refs)
         suspect = used.copy()
         suspect[used] = self._head.looks_cerebral(at_signal, ratios)
+        confirmed = np.zeros_like(used)
+        confirmed[used] = suspect[used] & self._agree(at_signal, at_refs)
         # What interference leaves to the weaker components is steep and faint at the
         # references too, as when its source moves. So the pattern alone must speak
         # for a strong one of those, and a weak one must hold much of the bin.
@@ -57,7 +60,15 @@ class BrainGuard:
             suspect[doubtful] = self._head.looks_cerebral(patterns, neutral)
         power = np.sum(np.abs(betas) ** 2, axis=1)
         dominant = np.sum(power * suspect, axis=1) > _LEAST_SHARE * power.sum(axis=1)
-        return suspect & dominant[:, np.newaxis]
+        return suspect & (confirmed | dominant[:, np.newaxis])
+
+    def _agree(self, at_signal: np.ndarray, at_refs: np.ndarray) -> np.ndarray:
+        """Tell where the references see what dipoles behind a pattern would give."""
+        if not (seen := self._head.seen_by_references):
+            return np.zeros(at_signal.shape[1], dtype=bool)
+        expected, found = seen[1] @ at_signal, at_refs / np.sqrt(self._floors)[:, None]
+        sizes = np.linalg.norm(expected, axis=0) * np.linalg.norm(found, axis=0)
+        return np.sum(expected.conj() * found, axis=0).real > _LEAST_CORRELATION * sizes
 
     def _size_ratios(self, at_signal: np.ndarray, at_refs: np.ndarray) -> np.ndarray:
         """Tell how many times larger fields are at the signal sensors.

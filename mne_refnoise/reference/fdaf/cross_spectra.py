@@ -17,7 +17,7 @@ from ...core.threads import for_row_groups
 from ..filtering.tracks import Tracks, require_finite
 
 SHORTEST_WINDOW = 8
-_AMPLE_WINDOWS = 55  # from here on, more overlap lowers the noise by under 0.1 dB
+AMPLE_WINDOWS = 55  # from here on, a weight's error adds under 0.1 dB of noise
 _LONGEST_WINDOW = 2.0  # seconds; AutoDenoiser tries longer ones where they gain
 _MOST_WEIGHT_VALUES = 2e4  # window x references; bounds the memory per channel
 _OVERLAP_EFFICIENCY = 0.95  # of Hann windows that overlap by half
@@ -180,7 +180,7 @@ def cross_spectra_by_fold(
         slopes = spectra[..., 0].real / (length / 2)
         return centres, np.vstack([signal_means, means, slopes])
 
-    is_long = spans.total(tracks.spans) > _AMPLE_WINDOWS * length
+    is_long = spans.total(tracks.spans) > AMPLE_WINDOWS * length
     widest_hop = length * (3 if is_long else 2) // 4
     all_centres, all_levels = [], []
     for inside in tracks.by_segment():

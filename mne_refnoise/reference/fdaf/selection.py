@@ -22,16 +22,40 @@ _TINY = np.finfo(float).tiny
 
 def significant(
     betas: np.ndarray, component_power: np.ndarray, spectra: CrossSpectra
-) -> np.ndarray:
-    """Choose the components, (n_bins, n), that explain the signal beyond chance."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Choose the components, (n_bins, n), that explain the signal beyond chance.
+
+    The standard error of their betas, (n_bins, n_signal), is returned too.
+    """
     explained = np.abs(betas.transpose(0, 2, 1), order="C") ** 2
     left = np.maximum(spectra.power - explained.sum(axis=1), ROUNDING * spectra.power)
-    explained /= left[:, np.newaxis] + _TINY
+    left += _TINY
+    explained /= left[:, np.newaxis]
+    dof = max(spectra.n_windows - betas.shape[2], 1)
     # The F test of a complex coefficient has this closed form.
-    minus_log_p = max(spectra.n_windows - betas.shape[2], 0) * np.log1p(explained)
+    minus_log_p = dof * np.log1p(explained)
     at_peak = component_power > _PEAK_RATIO * _background(component_power[:, :1])
     pays = minus_log_p.mean(axis=2) > _LEAST_F_AT_PEAK
-    return _beyond_chance(minus_log_p) | (at_peak & pays)
+    return _beyond_chance(minus_log_p) | (at_peak & pays), np.sqrt(left / dof)
+
+
+def shared_patterns(betas: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Reduce betas (n, n_signal) to the field patterns that exceed their errors.
+
+    One source gives the same pattern in many bins, but for the error of each. Without
+    those errors, far fewer time courses need filtering. A channel in which more than
+    chance would be lost keeps its own betas.
+    """
+    by_row = np.median(errors, axis=1, keepdims=True)
+    by_channel = np.sqrt(np.mean((errors / by_row) ** 2, axis=0))
+    scaled = betas / by_channel
+    parts = np.vstack([scaled.real / by_row, scaled.imag / by_row])
+    _, sizes, patterns = np.linalg.svd(parts, full_matrices=False)
+    # The largest singular value that errors alone would give (Marchenko and Pastur).
+    patterns = patterns[sizes > np.sqrt(parts.shape).sum() / np.sqrt(2)]
+    shared = scaled @ patterns.T @ patterns * by_channel
+    lost = np.abs((betas - shared) / errors).max(axis=0) ** 2
+    return np.where(lost > np.log(len(lost) / _FALSE_ALARMS), betas, shared)
 
 
 def significant_drifts(

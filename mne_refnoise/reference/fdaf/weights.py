@@ -14,7 +14,7 @@ from ..filtering.tracks import Tracks
 from . import selection
 from .brain_guard import BrainGuard
 from .components import Components, principal_components
-from .cross_spectra import CrossSpectra, cross_spectra
+from .cross_spectra import AMPLE_WINDOWS, CrossSpectra, cross_spectra
 
 FEWEST_WINDOWS = 2.5  # three that overlap by half
 _N_DRIFT_BINS = 2  # those that a Hann window spreads a constant over
@@ -90,13 +90,18 @@ def spectral_weights(
 
     def significant(betas: np.ndarray, components: Components) -> np.ndarray:
         components = components._replace(power=components.power / tilt)
-        kept = selection.significant(betas, components.power, spectra)
+        kept, errors = selection.significant(betas, components.power, spectra)
         kept[:_N_DRIFT_BINS] = False
         betas *= kept[:, np.newaxis]
         low = in_brain_band & kept.any(axis=1)
         betas[low], spared[low] = guard.protect(
             betas[low], components.at(low), tilt[low]
         )
+        kept[low] = betas[low].any(axis=1)
+        if kept.any() and spectra.n_windows > AMPLE_WINDOWS:
+            bins, own = np.nonzero(kept)
+            shared = selection.shared_patterns(betas[bins, :, own], errors[bins])
+            betas[bins, :, own] = shared
         return betas
 
     def stationary(betas: np.ndarray, components: Components) -> np.ndarray:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,89 +12,84 @@ from ...core import spans
 from ...core.recording import Recording
 from ...core.threads import for_each, for_row_groups
 
-# From timings on a helmet of 157 channels.
-_FEW_COURSES, _PIECE = 12, 6600
+# The tiles in which a product is subtracted, from timings on a helmet of 157 channels.
+# Memory is read fastest along a row, but each tile reads all the time courses.
+_TILE_VALUES, _ROWS_PER_COURSE = 2**17, 2
 _RAMP = 0.1  # seconds; slow beside the brain's rhythms, and within most BAD spans
-
-# Gives the interference in some of the signal channels, over a span fixed before.
-RowReader: TypeAlias = Callable[[slice], np.ndarray]
 
 
 class Estimate(NamedTuple):
-    """The interference in the signal, and the number of samples best taken at once.
+    """The interference in the signal channels: field patterns times time courses.
 
-    ``prepare(start, stop, as_recorded)`` does the work that all channels share. What
-    it returns can then be called for a few channels at a time, in threads and within
-    the cache. `as_recorded` is passed on to `References.read`.
+    ``courses(start, stop, as_recorded)`` gives an array (..., n_times), best taken
+    `chunk_size` samples at a time; for `as_recorded`, see `References.read`.
+    `patterns` is (n_signal, n_courses), or None if each channel has its own course.
     """
 
-    prepare: Callable[[int, int, bool], RowReader]
-    n_rows: int
+    courses: Callable[[int, int, bool], np.ndarray]
+    patterns: np.ndarray | None
     chunk_size: int
 
     def read(self, start: int, stop: int, as_recorded: bool = False) -> np.ndarray:
-        """Return it for all channels."""
-        reader = self.prepare(start, stop, as_recorded)
-        result = np.empty((self.n_rows, stop - start))
-        for_row_groups(
-            lambda rows: np.copyto(result[rows], reader(rows)), *result.shape
-        )
+        """Return it as a new array (n_signal, n_times)."""
+        courses = self.courses(start, stop, as_recorded)
+        if self.patterns is None:
+            return courses
+        result = np.empty((len(self.patterns), stop - start))
+        _mix(self.patterns, courses, result)
         return result
 
+    def subtract(self, start: int, signal: np.ndarray, out: np.ndarray) -> None:
+        """Write a block of the signal, less the interference, into `out`."""
+        courses = self.courses(start, start + signal.shape[1], False)
+        if self.patterns is None:
+            for_row_groups(
+                lambda rows: np.subtract(signal[rows], courses[rows], out=out[rows]),
+                *out.shape,
+            )
+        else:
+            _mix(self.patterns, courses, out, signal)
 
-@dataclass(frozen=True)
-class Mixture:
-    """A `RowReader` for weights (n_signal, n) times time courses (..., n_times)."""
-
-    weights: np.ndarray
-    courses: np.ndarray
-
-    def __call__(self, rows: slice) -> np.ndarray:
-        """Multiply them out."""
-        n_times = self.courses.shape[-1]
-        return self.weights[rows] @ self.courses.reshape(self.weights.shape[1], n_times)
+    def projected(self, matrix: np.ndarray) -> Estimate:
+        """Mix its channels."""
+        patterns = matrix if self.patterns is None else matrix @ self.patterns
+        return self._replace(patterns=patterns)
 
 
-def subtract(signal: np.ndarray, noise: RowReader, out: np.ndarray) -> None:
-    """Subtract in pieces that stay in the cache."""
-    if not isinstance(noise, Mixture) or noise.weights.shape[1] <= _FEW_COURSES:
-        for_row_groups(
-            lambda rows: np.subtract(signal[rows], noise(rows), out=out[rows]),
-            *out.shape,
-        )
-        return
+def _mix(
+    patterns: np.ndarray,
+    courses: np.ndarray,
+    out: np.ndarray,
+    signal: np.ndarray | None = None,
+) -> None:
+    """Write ``patterns @ courses``, or the signal less that, in one pass."""
+    n_rows, n_courses = patterns.shape
+    n_groups = max(n_rows // max(_ROWS_PER_COURSE * n_courses, 1), 1)
+    height = -(-n_rows // n_groups)
 
-    # Whole rows at a time would read all the time courses over and over.
-    def in_pieces(span: spans.Span) -> None:
-        times = slice(*span)
-        courses = noise.courses[..., times].reshape(-1, span[1] - span[0])
-        product = np.matmul(noise.weights, courses, out=out[:, times])
-        np.subtract(signal[:, times], product, out=product)
+    def fill(corner: tuple[int, spans.Span]) -> None:
+        row, (first, last) = corner
+        tile = np.s_[row : row + height, first:last]
+        part = courses[..., first:last].reshape(n_courses, last - first)
+        np.matmul(patterns[tile[0]], part, out=out[tile])
+        if signal is not None:
+            np.subtract(signal[tile], out[tile], out=out[tile])
 
-    for_each(in_pieces, spans.chunked([(0, out.shape[1])], _PIECE))
+    pieces = spans.chunked([(0, out.shape[1])], _TILE_VALUES // height)
+    for_each(fill, product(range(0, n_rows, height), pieces))
 
 
 def summed(estimates: list[Estimate]) -> Estimate:
     """Add estimates up."""
-    if len(estimates) == 1:
-        return estimates[0]
+    first, *others = estimates
 
-    def prepare(start: int, stop: int, as_recorded: bool) -> RowReader:
-        first, *others = (
-            estimate.prepare(start, stop, as_recorded) for estimate in estimates
-        )
-        return lambda rows: sum((other(rows) for other in others), first(rows))
+    def courses(start: int, stop: int, as_recorded: bool) -> np.ndarray:
+        total = first.read(start, stop, as_recorded)
+        for other in others:
+            total += other.read(start, stop, as_recorded)
+        return total
 
-    return estimates[0]._replace(prepare=prepare)
-
-
-def projected(estimate: Estimate, matrix: np.ndarray) -> Estimate:
-    """Mix the rows of an estimate."""
-
-    def prepare(start: int, stop: int, as_recorded: bool) -> RowReader:
-        return Mixture(matrix, estimate.read(start, stop, as_recorded))
-
-    return Estimate(prepare, len(matrix), estimate.chunk_size)
+    return Estimate(courses, None, first.chunk_size) if others else first
 
 
 def spliced(estimate: Estimate, recording: Recording) -> Estimate:
@@ -103,40 +98,27 @@ def spliced(estimate: Estimate, recording: Recording) -> Estimate:
     Where the two estimates meet, their difference is ramped out within the BAD span,
     so that continuous data get no step.
     """
-    ramp_length = max(round(_RAMP * recording.sfreq), 1)
+    longest_ramp = max(round(_RAMP * recording.sfreq), 1)
 
-    def prepare(start: int, stop: int, as_recorded: bool) -> RowReader:
+    def courses(start: int, stop: int, as_recorded: bool) -> np.ndarray:
         if spans.clipped(recording.good, start, stop) == [(start, stop)]:
-            return estimate.prepare(start, stop, False)
+            return estimate.courses(start, stop, False)
         segment = recording.segments[spans.containing(recording.segments, start)]
-        first = max(start - ramp_length - 1, segment[0])
-        last = min(stop + ramp_length + 1, segment[1])
+        first = max(start - longest_ramp - 1, segment[0])
+        last = min(stop + longest_ramp + 1, segment[1])
         if not (good := spans.clipped(recording.good, first, last)):
-            return estimate.prepare(start, stop, True)
-        outside, inside = (estimate.prepare(first, last, b) for b in (False, True))
-        bad = [(a - first, b - first) for a, b in spans.without([(first, last)], good)]
+            return estimate.courses(start, stop, True)
+        result = np.require(estimate.courses(first, last, False), requirements="CW")
+        as_is = estimate.courses(first, last, True)
+        for a, b in np.array(spans.without([(first, last)], good), int) - first:
+            ramp = np.linspace(1, 0, min(b - a, longest_ramp) + 2)[1:-1]
+            result[..., a:b] = as_is[..., a:b]
+            if a > 0:
+                step = result[..., a - 1 : a] - as_is[..., a - 1 : a]
+                result[..., a : a + len(ramp)] += step * ramp
+            if b < last - first:
+                step = result[..., b : b + 1] - as_is[..., b : b + 1]
+                result[..., b - len(ramp) : b] += step * ramp[::-1]
+        return result[..., start - first : stop - first]
 
-        def read(rows: slice) -> np.ndarray:
-            joined = _splice(outside(rows), inside(rows), bad, ramp_length)
-            return joined[:, start - first : stop - first]
-
-        return read
-
-    return estimate._replace(prepare=prepare)
-
-
-def _splice(
-    outside: np.ndarray, inside: np.ndarray, bad: list[spans.Span], ramp_length: int
-) -> np.ndarray:
-    result = np.array(outside)
-    for start, stop in bad:
-        length = min(stop - start, ramp_length)
-        ramp = np.linspace(1, 0, length + 2)[1:-1]
-        result[:, start:stop] = inside[:, start:stop]
-        if start > 0:
-            step = outside[:, start - 1] - inside[:, start - 1]
-            result[:, start : start + length] += np.outer(step, ramp)
-        if stop < result.shape[1]:
-            step = outside[:, stop] - inside[:, stop]
-            result[:, stop - length : stop] += np.outer(step, ramp[::-1])
-    return result
+    return estimate._replace(courses=courses)

@@ -140,7 +140,8 @@ def _outliers(steps: np.ndarray, filters: np.ndarray) -> list[tuple[int, Span]]:
             continue
         beyond = spans.runs(sizes > threshold, lead_in)
         for first, last in spans.merged((a, b + lead_in) for a, b in beyond):
-            if (last := last - lead_in) - first <= _LONGEST_JUMP:
+            # At the very start it is the echo of an earlier one, such as a join.
+            if first > lead_in and (last := last - lead_in) - first <= _LONGEST_JUMP:
                 found.append(
                     (row, (max(first - _JUMP_SETTLING, 0), last + _JUMP_SETTLING))
                 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import spans
 from ...core.threads import for_row_groups
-from .estimate import Estimate, RowReader
+from .estimate import Estimate
 from .fir import Filters
 from .references import segment_mean
 from .tracks import Tracks
@@ -61,7 +61,7 @@ def sliding(
         offset = band_at_dc * _level_correction(window, usual, filters, overall)
         return filters.estimate(source), offset[:, np.newaxis]
 
-    def prepare(start: int, stop: int, as_recorded: bool) -> RowReader:
+    def courses(start: int, stop: int, as_recorded: bool) -> np.ndarray:
         first, last = tracks.segments[spans.containing(tracks.segments, start)]
         n_hops = max(round(2 * (last - first) / length), 1)
         hop = -(-(last - first) // n_hops)
@@ -72,20 +72,21 @@ def sliding(
             fitted, offset = fit(window_start, min(window_start + length, last))
             a, b = max(knot - hop + 1, start), min(knot + hop, stop)
             fade = np.cos(np.pi / 2 * (np.arange(a, b) - knot) / hop) ** 2
-            read = fitted.prepare(a, b, as_recorded)
+            own, total = (
+                fitted.read(a, b, as_recorded),
+                estimate[:, a - start : b - start],
+            )
 
             def fade_in(rows: slice) -> None:
-                estimate[rows, a - start : b - start] += fade * (
-                    read(rows) + offset[rows]
-                )
+                total[rows] += fade * (own[rows] + offset[rows])
 
             for_row_groups(fade_in, tracks.n_signal, b - a)
 
         for knot in range(start - (start - first) % hop, stop + hop - 1, hop):
             add(knot)
-        return estimate.__getitem__
+        return estimate
 
-    return Estimate(prepare, tracks.n_signal, tracks.chunk_size)
+    return Estimate(courses, None, tracks.chunk_size)
 
 
 def _level_correction(

@@ -9,9 +9,11 @@ import numpy as np
 import scipy.signal
 
 from ...core import spans
-from ...core.recording import Recording
+from ...core.recording import Recording, as_slice
 from ...core.spans import Span
 from .references import References
+
+_MOST_CHUNKS_AT_ONCE = 16
 
 
 class GapInSignal(Exception):
@@ -81,6 +83,16 @@ class Tracks:
     def n_refs(self) -> int:
         """The number of references."""
         return len(self.refs)
+
+    def chunks_at_once(self, n_rows: int) -> int:
+        """Return how many chunks fit in the memory of one, if so many rows are made.
+
+        That is more than one only if the signal is read without a copy.
+        """
+        data = self.recording.data
+        if data is None or data.dtype != float or as_slice(self.rows) is self.rows:
+            return 1
+        return int(np.clip(self.n_signal // max(n_rows, 1), 1, _MOST_CHUNKS_AT_ONCE))
 
     def signal(self, start: int, stop: int) -> np.ndarray:
         """Return the signal as recorded. Do not write to it."""

@@ -30,7 +30,6 @@ def brain_altered(model, room):
     return lost.std() / brain.get_data("mag").std()
 
 
-@pytest.mark.xfail(strict=True, reason="41 % of the brain's field is subtracted")
 def test_the_brain_is_spared_beside_stronger_interference_in_its_band():
     room = simulate(["intermittent"], ref_noise=0.3)
     assert brain_altered(rn.FDAF().fit(room.raw), room) < 0.25

@@ -196,3 +196,29 @@ def test_describes_what_it_does_to_the_brain(room, mixture):
     said = float(re.search(r"about (\S+) %", model.describe().brain)[1])
     assert said == pytest.approx(100 * np.sqrt(psd[0] / psd[1])[1:46].mean(), rel=0.35)
     assert "Unknown" in rn.FDAF(ref_picks="misc").fit(mixture()[0]).describe().brain
+
+
+def broadband_source_and_line(line):
+    """Make 100 channels that see one reference, and of which one sees the other."""
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((102, 12000))
+    data[101] += 100 * (tone := np.sin(2 * np.pi * 20 * np.arange(12000) / 50))
+    truth = data[:100].copy()
+    data[:100] += 10 * rng.standard_normal((100, 1)) * data[100]
+    data[0] += line * tone
+    info = mne.create_info(102, 50.0, ["mag"] * 100 + ["ref_meg"] * 2)
+    model = rn.FDAF(info=info).fit(data[:, :6000])
+    return model, model.transform(data[:, 6000:])[:100] - truth[:, 6000:], tone[6000:]
+
+
+def test_bins_that_share_a_source_share_its_pattern():
+    model, left, _ = broadband_source_and_line(0)
+    weights = model.weights_.reshape(100, -1)
+    assert np.linalg.matrix_rank(np.hstack([weights.real, weights.imag])) < 10
+    # A weight of its own for each bin would add 1/K of the noise, in K = 76 windows.
+    assert np.median(left[:, 200:-200].var(axis=1)) < 0.5 / 76
+
+
+def test_a_weak_line_in_one_channel_keeps_its_own_weights():
+    _, left, tone = broadband_source_and_line(0.2)
+    assert abs(2 * np.mean(left[0] * tone)) < 0.2 / 2
