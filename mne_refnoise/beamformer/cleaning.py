@@ -9,41 +9,47 @@ from typing import Any
 import mne
 import numpy as np
 
-from ..core.channels import compensation_grade
+from ..core.channels import channel_types, compensation_grade
 from ..core.checks import check_band
 from ..core.messages import listed, warn
 from ..core.provenance import history
 from ..core.spectra import BRAIN_BAND
 from ..core.transformer import Transformer
 
+_LEAST_RATIO = 3  # of a band's edges: data high-passed at 40 Hz are taken up to 120
+
 
 @dataclass(frozen=True)
 class Cleaning:
-    """One or more cleanings as a single matrix, which is what a saved SAM holds.
+    """One or more cleanings as a single matrix, which is what a saved SAM holds."""
 
-    Attributes
-    ----------
-    methods : list of str
-        The class of each step.
-    band : (float, float)
-        In hertz, over which the steps were averaged.
-    ch_names : list of str
-        All channels that they read or change.
-    matrix : ndarray, shape (n_channels, n_channels)
-    """
-
-    methods: list[str]
-    band: tuple[float, float]
-    ch_names: list[str]
+    methods: list[str]  # the class of each step
+    band: tuple[float, float]  # in hertz, over which the steps were averaged
+    ch_names: list[str]  # all that they read or change
     matrix: np.ndarray
 
-    def rows(self, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-        """Return the matrix that gives the named channels, and those that it reads."""
+    def rows(
+        self, names: list[str], info: mne.Info, known: Sequence[str], remedy: str
+    ) -> tuple[np.ndarray, list[str]]:
+        """Return the matrix that gives some channels from `known` ones, and these."""
         inputs = list(dict.fromkeys([*names, *self.ch_names]))
         matrix = _embedded(self.matrix, self.ch_names, self.ch_names, inputs)
         matrix = matrix[: len(names)]
-        is_read = matrix.any(axis=0)
-        return matrix[:, is_read], np.array(inputs)[is_read].tolist()
+        is_read, is_known = matrix.any(axis=0), np.isin(inputs, known)
+        types = dict(zip(info["ch_names"], channel_types(info), strict=True))
+        # Other references, such as an accelerometer, have no lead field to miss.
+        if unknown := [
+            name
+            for name in np.array(inputs)[is_read & ~is_known]
+            if types.get(name, "ref_meg") in ("mag", "grad", "ref_meg")
+        ]:
+            warn(
+                f"The cleaning draws on {listed(unknown, 3)}, whose lead fields are "
+                "unknown and taken as zero. That suits references far from the head. "
+                f"Otherwise {remedy}."
+            )
+        kept = is_read & is_known
+        return matrix[:, kept], np.array(inputs)[kept].tolist()
 
 
 def as_cleaning(cleaning: Any, info: mne.Info, band: Any) -> Cleaning | None:
@@ -82,41 +88,15 @@ def warn_if_uncleaned(cleaning: Cleaning, info: mne.Info) -> None:
         )
 
 
-def cleaned_rows(
-    cleaning: Cleaning | None,
-    names: list[str],
-    info: mne.Info,
-    known: Sequence[str],
-    remedy: str,
-) -> tuple[np.ndarray, list[str]]:
-    """Return the cleaning's matrix over those inputs whose lead fields are `known`."""
-    if cleaning is None:
-        return np.eye(len(names)), names
-    matrix, inputs = cleaning.rows(names)
-    types = dict(zip(info["ch_names"], info.get_channel_types(), strict=True))
-    is_known = np.isin(inputs, known)
-    # Other references, such as an accelerometer, have no lead field to miss.
-    if blind := [
-        name
-        for name in np.array(inputs)[~is_known]
-        if types.get(name, "ref_meg") in ("mag", "grad", "ref_meg")
-    ]:
-        warn(
-            f"The cleaning draws on {listed(blind, 3)}, whose lead fields are unknown "
-            f"and taken as zero. That suits references far from the head. {remedy}"
-        )
-    return matrix[:, is_known], np.array(inputs)[is_known].tolist()
-
-
 def _seen_band(info: mne.Info, band: Any) -> tuple[float, float]:
+    """Return the part of SAM's band, or else of the brain's, that the data hold."""
     low, high = info["highpass"] or 0.0, info["lowpass"] or info["sfreq"] / 2
     if band is None:
-        bottom = max(low, BRAIN_BAND[0])
-        wanted = (bottom, max(BRAIN_BAND[1], 3 * bottom))
+        wanted = BRAIN_BAND[0], max(BRAIN_BAND[1], _LEAST_RATIO * low)
     else:
         wanted = check_band("band", band, info["sfreq"])
-    shared = (float(max(low, wanted[0])), float(min(high, wanted[1])))
-    return shared if shared[0] < shared[1] else (low, high) if band is None else wanted
+    shared = float(max(low, wanted[0])), float(min(high, wanted[1]))
+    return shared if shared[0] < shared[1] else wanted
 
 
 def _stages(

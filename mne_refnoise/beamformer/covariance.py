@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -11,40 +11,35 @@ import mne
 import numpy as np
 
 from ..core import spans
-from ..core.channels import compensation_grade, projector, rows_of, without_flat
-from ..core.checks import check_band, check_number
+from ..core.channels import channel_types, compensation_grade, projector, rows_of
+from ..core.checks import check_number
 from ..core.messages import listed, warn
 from ..core.recording import Recording
 from . import whitening
-from .samples import Samples, Selection, bandwidth_share
+from .channels import MIN_CHANNELS, covered, live
+from .samples import Samples
+from .selection import Selection
 from .whitening import Spectrum
 
-MIN_CHANNELS = 4
 _EXACT = 1e12  # the sample count of a covariance that was not estimated
 _FLAT = 1e-16  # of the other channels' variance: rounding
 _SURVEY = (512, 32)  # the length and number of the pieces that show the rank
 
+Estimate = tuple[np.ndarray, float]  # a covariance, and its independent samples
 
-@dataclass
+
+@dataclass(frozen=True)
 class Covariances:
-    """Covariances of the named channels.
-
-    Attributes
-    ----------
-    states : list of (ndarray, float)
-        The active and, if there is one, the control covariance, each with its
-        number of independent samples.
-    survey : (ndarray, float) | None
-        The same for unfiltered pieces of the whole recording, which show the rank
-        even where the window is short or the band narrow.
-    """
+    """What the data say of the named channels."""
 
     names: list[str]
-    states: list[tuple[np.ndarray, float]]
-    survey: tuple[np.ndarray, float] | None = None
-    projs: list[mne.Projection] = field(default_factory=list)
+    states: list[Estimate]  # the active and any control state
+    projs: list[mne.Projection]  # beside those of the Info
+    # Unfiltered pieces of the whole recording show the rank, even where the window is
+    # short or the band narrow.
+    survey: Estimate | None = None
 
-    def pooled(self) -> tuple[np.ndarray, float]:
+    def pooled(self) -> Estimate:
         """Return the covariance of all states together, and its sample count."""
         dof = sum(count for _, count in self.states)
         return np.sum([matrix * (n / dof) for matrix, n in self.states], axis=0), dof
@@ -62,19 +57,18 @@ def gather(
     if isinstance(data, Recording):
         other = None if control is None else Recording(control, info, dropouts=True)
         return _from_data(data, other, names, selection)
-    for name, value in vars(selection).items():
-        if value is not None:
-            raise ValueError(
-                f"{name} needs samples, and there are none in a Covariance or an Info. "
-                "Leave it out, or fit on the data."
-            )
+    if given := selection.given():
+        raise ValueError(
+            f"{given[0]} needs samples, and there are none in a Covariance or an Info. "
+            "Leave it out, or fit on the data."
+        )
     if isinstance(data, mne.Info):
         if noise is None:
             raise ValueError(
                 "An Info alone gives a noise map, and that needs a level: set "
                 "noise_cov to an rms such as 5e-15 (tesla), or to a Covariance."
             )
-        return Covariances(names, [(_noise_matrix(info, names, noise), _EXACT)])
+        return Covariances(names, [(_noise_matrix(info, names, noise), _EXACT)], [])
     if control is not None and not isinstance(control, mne.Covariance):
         raise TypeError("The control of a Covariance must be a Covariance too.")
     return _from_covariances(
@@ -88,8 +82,6 @@ def _from_data(
     names: list[str],
     selection: Selection,
 ) -> Covariances:
-    band = selection.band
-    band = None if band is None else check_band("band", band, recording.sfreq)
     states = selection.states(recording, other)
     if other is not None:
         _check_comparable(recording.info, other.info, names)
@@ -98,7 +90,7 @@ def _from_data(
     usable, asked = {}, names
     for source in sources:
         names, usable[source] = source.usable(names)
-        names = _live(names, source.live(names))
+        names = live(names, source.live(names))
     if names != asked:  # the gaps of a channel that is left out do not count
         usable = {source: source.finite(names) for source in sources}
 
@@ -107,61 +99,46 @@ def _from_data(
     centre = len(states) > 1 or getattr(recording.inst, "baseline", None) is None
     estimates = []
     for name, (source, chosen) in zip(("active", "control"), states, strict=False):
-        samples = Samples(source, names, usable[source], band)
-        matrix, count = samples.covariance(chosen, centre)
+        samples = Samples(source, names, usable[source], chosen, selection.band)
+        matrix, count = samples.covariance(centre)
         if count < 2:
             raise ValueError(
                 f"The {name} data hold fewer than three usable samples. Widen the "
                 "window, or remove BAD annotations from it."
             )
-        estimates.append((matrix, max(count * bandwidth_share(source.info, band), 1)))
-    pieces = spans.spread(usable[recording], *_SURVEY)
-    matrix, count = Samples(recording, names, usable[recording], None).covariance(
-        pieces
-    )
-    survey = (matrix, count * bandwidth_share(recording.info, None))
-    projs = [] if other is None else other.info["projs"]
-    return Covariances(names, estimates, survey, list(projs))
+        estimates.append((matrix, _independent(count, source.info, samples.band)))
+    survey = None
+    if selection.given():
+        pieces = spans.spread(usable[recording], *_SURVEY)
+        matrix, count = Samples(recording, names, pieces, pieces, None).covariance()
+        survey = matrix, _independent(count, recording.info)
+    return Covariances(names, estimates, other.info["projs"] if other else [], survey)
 
 
 def _from_covariances(
     info: mne.Info, names: list[str], covariances: Sequence[mne.Covariance]
 ) -> Covariances:
     """Take the active and maybe the control covariance as they are."""
-    for covariance in covariances:
-        names = covered_by(covariance, names, "the covariance")
-        variances = np.diag(_matrix(covariance, names))
-        names = _live(names, variances > _FLAT * np.percentile(variances, 90))
+    for given in covariances:
+        names = covered(names, given.ch_names, given["bads"], "the covariance")
+        variances = np.diag(_matrix(given, names))
+        names = live(names, variances > _FLAT * np.percentile(variances, 90))
     states = []
-    for covariance in covariances:
-        matrix = _matrix(covariance, names)
-        count = _sample_count(covariance, matrix)
-        states.append((matrix, max(count * bandwidth_share(info, None), 1)))
-    projs = [proj for covariance in covariances for proj in covariance["projs"]]
-    return Covariances(names, states, None, projs)
+    for given in covariances:
+        matrix = _matrix(given, names)
+        states.append((matrix, _independent(_sample_count(given, matrix), info)))
+    projs = [proj for given in covariances for proj in given["projs"]]
+    return Covariances(names, states, projs)
 
 
-def covered_by(covariance: mne.Covariance, names: list[str], what: str) -> list[str]:
-    """Return the channels that a covariance has and does not call bad."""
-    good = set(covariance.ch_names) - set(covariance["bads"])
-    if not good.intersection(names):
-        raise ValueError(
-            f"None of the MEG channels ({listed(names, 3)}) is in {what}. Compute it "
-            "from a recording with the same channel names."
-        )
-    if left_out := [name for name in names if name not in good]:
-        warn(f"Leaving out {listed(left_out)}: missing or bad in {what}.")
-    return [name for name in names if name in good]
-
-
-def _live(names: list[str], is_live: np.ndarray) -> list[str]:
-    """Leave out the channels that never move, which would pass for noiseless."""
-    if is_live.sum() < MIN_CHANNELS:
-        raise ValueError(
-            f"Only {is_live.sum()} MEG channels are usable and not flat, and SAM needs "
-            f"at least {MIN_CHANNELS}. Check the recording, the window and the bads."
-        )
-    return without_flat(names, is_live)
+def _independent(
+    count: float, info: mne.Info, band: tuple[float, float] | None = None
+) -> float:
+    """Return how many of some samples filtering has left independent."""
+    nyquist = info["sfreq"] / 2
+    low, high = band or (0.0, nyquist)
+    shared = min(high, info["lowpass"] or nyquist) - max(low, info["highpass"] or 0.0)
+    return max(count * (shared if shared > 0 else high - low) / nyquist, 1)
 
 
 def to_spectrum(
@@ -183,7 +160,8 @@ def to_spectrum(
     else:
         noise = _noise_matrix(info, found.names, noise_cov)
         noise = noise / n_averaged if isinstance(noise_cov, mne.Covariance) else noise
-    rms = {str(kind): np.sqrt(np.diag(noise)[types == kind].mean()) for kind in types}
+    kinds = dict.fromkeys(types.tolist())
+    rms = {kind: np.sqrt(np.diag(noise)[types == kind].mean()) for kind in kinds}
     if not all(rms.values()):
         raise ValueError("The noise is zero for a channel type. Leave it out by picks.")
     survey, survey_dof = found.survey or (0, 0)
@@ -206,7 +184,7 @@ def to_spectrum(
 
 
 def _types(info: mne.Info, names: Sequence[str]) -> np.ndarray:
-    return np.array(info.get_channel_types())[rows_of(info, names)]
+    return np.array(channel_types(info))[rows_of(info, names)]
 
 
 def _matrix(covariance: mne.Covariance, names: Sequence[str]) -> np.ndarray:

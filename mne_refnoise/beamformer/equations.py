@@ -17,22 +17,28 @@ from .whitening import Spectrum
 ORIENTATIONS = ("max-ratio", "max-power", "noise-subspace")
 SINGLE_STATE = ("normalized", "power", "noise", "pseudo_z")
 CONTRASTS = ("pseudo_t", "pseudo_f")
+# Of the robust mu, for images. A peak in the right place needs far less than a true
+# amplitude does, and more pulls the peaks inwards in brain noise. In simulations, 0.02
+# to 0.07 placed sources of 20 to 1000 nAm best, and the most of it keeps their order.
+IMAGE_SHARE = 0.07
 _SILENT = 1e-13  # an orientation with this share of the strongest one's form
 _LEAST_LOADING = 0.01  # of the noise; less changes no weights
 _TOO_ALIKE = 1e-6  # the least singular value of unit lead fields that can be told apart
 
 
-def paper_images(
-    gain: np.ndarray, spectrum: Spectrum, rule: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the normalised, the power and the noise image, and their orientation."""
-    rows = np.arange(len(gain))
-    inverse_power, strength, in_signal = forms(
-        gain,
-        gain,
-        1 / (spectrum.variances + spectrum.mu),
-        np.ones(len(gain)),
-        rows < spectrum.n_signal,
+def single_state_images(
+    gain: np.ndarray, spectrum: Spectrum, rule: str, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the `SINGLE_STATE` images, (4, n), and pseudo-Z's orientation and mu.
+
+    Pseudo-Z alone allows for the `error` of the lead fields. Weights take its
+    orientation: a loud source elsewhere draws the normalised image's towards itself.
+    """
+    variances, ones = spectrum.variances, np.ones(len(gain))
+    inverse = 1 / (variances + spectrum.mu)
+    is_signal = np.arange(len(gain)) < spectrum.n_signal
+    strength, inverse_power, in_signal, output, output_noise = forms(
+        gain, ones, inverse, is_signal, variances * inverse**2, inverse**2
     )
     above, below = {
         "max-ratio": (strength, inverse_power),
@@ -42,13 +48,24 @@ def paper_images(
     direction = _maximise(above, below)
     power = _ratio(1.0, _along(inverse_power, direction))
     noise = _ratio(1 + spectrum.mu, _along(strength, direction))
-    return np.array([_ratio(power, noise), power, noise]), direction
+
+    # Most sources need no second pass, as the plain mu covers their error.
+    short = _extremes(spectrum.mu**2 * output_noise - error**2 * strength)[0] < 0
+    mu, some = np.full(len(error), spectrum.mu), gain.compress(short, axis=2)
+    if short.any():
+        mu[short] = loading(some, spectrum, error[short], IMAGE_SHARE)
+        robust = filters(some, spectrum, mu[short])
+        output[..., short], output_noise[..., short] = forms(robust, variances, ones)
+    if rule == "max-ratio":
+        direction = _maximise(output, output_noise)
+    pseudo_z = _ratio(_along(output, direction), _along(output_noise, direction))
+    return np.array([_ratio(power, noise), power, noise, pseudo_z]), direction, mu
 
 
 def loading(
-    gain: np.ndarray, spectrum: Spectrum, error: np.ndarray | None, share: float = 1.0
+    gain: np.ndarray, spectrum: Spectrum, error: np.ndarray, share: float = 1.0
 ) -> np.ndarray:
-    """Return each source's mu for lead fields with a relative `error`, or exact ones.
+    """Return each source's mu for lead fields with a relative `error`.
 
     The robust Capon beamformer takes, of all fields within that error of L, the one of
     most power. Its weights are (C + mu)^-1 L, with the mu at which
@@ -56,10 +73,10 @@ def loading(
     ladder of doubling values. The result is a `share` of it, or the spectrum's own mu
     where that is more, as it is for most sources.
     """
-    if error is None:
-        return np.array([spectrum.mu])
+    mu = np.full(gain.shape[2], spectrum.mu)
+    if not error.any():
+        return mu
     variances, lowest = spectrum.variances, max(spectrum.mu, _LEAST_LOADING)
-    mu = np.full(len(error), spectrum.mu)
     at_least = _covered_errors(gain, variances, np.array([lowest / share]))[:, :, 0]
     if not (is_strong := _extremes(at_least)[0] < error**2).any():
         return mu
@@ -82,7 +99,7 @@ def _covered_errors(
 ) -> np.ndarray:
     """Return the forms of ``|mu (C + mu)^-1 L|^2 / |L|^2``, (k, k, n_mus, n)."""
     passed = mus[:, np.newaxis] / (variances + mus[:, np.newaxis])
-    both = forms(gain, gain, np.ones(len(gain)), *passed**2)
+    both = forms(gain, np.ones(len(gain)), *passed**2)
     sphering = _sphering(both[0])
     half = np.einsum("mabn,bjn->majn", both[1:], sphering)
     squares = np.einsum("ain,majn->ijmn", sphering, half)
@@ -97,31 +114,14 @@ def filters(gain: np.ndarray, spectrum: Spectrum, mu: np.ndarray) -> np.ndarray:
     return gain * ((1 + mu) / (spectrum.variances[:, np.newaxis] + mu))[:, np.newaxis]
 
 
-def pseudo_z(
-    gain: np.ndarray, unscaled: np.ndarray, spectrum: Spectrum, rule: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return pseudo-Z and its unit orientation, (k, n), which the weights take too.
-
-    A loud source elsewhere draws the normalised image's orientation towards itself.
-    """
-    output, noise = forms(unscaled, unscaled, spectrum.variances, np.ones(len(gain)))
-    if rule == "max-ratio":
-        direction = _maximise(output, noise)
-    else:
-        direction = paper_images(gain, spectrum, rule)[1]
-    return _ratio(_along(output, direction), _along(noise, direction)), direction
-
-
-def weights(
-    gain: np.ndarray, unscaled: np.ndarray, direction: np.ndarray
-) -> np.ndarray:
-    """Return H = R^-1 L / (L' R^-1 L) along a direction, (n, rank)."""
-    lead, scalar = oriented(gain, direction), oriented(unscaled, direction)
-    return (scalar * _ratio(1.0, np.einsum("rn,rn->n", scalar, lead))).T
+def weights(lead: np.ndarray, spectrum: Spectrum, mu: np.ndarray) -> np.ndarray:
+    """Return H = R^-1 L / (L' R^-1 L), (n, rank), for lead fields (rank, n)."""
+    unscaled = lead / (spectrum.variances[:, np.newaxis] + mu)
+    return (unscaled * _ratio(1.0, np.einsum("rn,rn->n", unscaled, lead))).T
 
 
 def joint_weights(
-    gain: np.ndarray, spectrum: Spectrum, error: np.ndarray | None
+    gain: np.ndarray, spectrum: Spectrum, error: np.ndarray
 ) -> np.ndarray:
     """Return H = (L' R^-1 L)^-1 L' R^-1 for lead fields (rank, m) that share one R."""
     sizes = np.linalg.norm(gain, axis=0)
@@ -131,14 +131,13 @@ def joint_weights(
             "These points cannot be solved together: there are too many for the "
             "channels, one is repeated, or one has no field. Choose a few others."
         )
-    largest = None if error is None else error.max(keepdims=True)
-    as_one = unit[..., np.newaxis]
+    as_one, largest = unit[..., np.newaxis], error.max(keepdims=True)
     unscaled = filters(as_one, spectrum, loading(as_one, spectrum, largest))[..., 0]
     return np.linalg.solve(unscaled.T @ unit, unscaled.T) / sizes[:, np.newaxis]
 
 
 def joint_directions(
-    gain: np.ndarray, spectrum: Spectrum, error: np.ndarray | None
+    gain: np.ndarray, spectrum: Spectrum, error: np.ndarray
 ) -> np.ndarray:
     """Return the sources' orientations, (k, n), with all of them free at once.
 
@@ -146,7 +145,7 @@ def joint_directions(
     """
     rank, k, n = gain.shape
     free = joint_weights(gain.reshape(rank, -1), spectrum, error).T.reshape(rank, k, n)
-    output, noise = forms(free, free, spectrum.variances, np.ones(rank))
+    output, noise = forms(free, spectrum.variances, np.ones(rank))
     moment = np.einsum("abn,bn->an", output, _maximise(output, noise))
     return _ratio(moment, np.linalg.norm(moment, axis=0))
 
@@ -158,8 +157,7 @@ def oriented(gain: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
 def across(gain: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Return the lead fields at right angles to a direction, (rank, k - 1, n)."""
-    others = _eigen(direction[:, np.newaxis] * direction)[1][:, :-1]
-    return np.einsum("rkn,kjn->rjn", gain, others)
+    return _mixed(gain, _eigen(direction[:, np.newaxis] * direction)[1][:, :-1])
 
 
 def with_unit_noise(weights: np.ndarray) -> np.ndarray:
@@ -170,8 +168,7 @@ def with_unit_noise(weights: np.ndarray) -> np.ndarray:
 def sphered(unscaled: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
     """Mix the filters so that W' covariance W is the identity; None is the noise."""
     other = unscaled if covariance is None else np.tensordot(covariance, unscaled, 1)
-    sphering = _sphering(forms(unscaled, other, np.ones(len(other)))[0])
-    return np.einsum("rkn,kjn->rjn", unscaled, sphering)
+    return _mixed(unscaled, _sphering(inner(unscaled, other)))
 
 
 def contrast(
@@ -195,36 +192,27 @@ def without_weakest(
     gain: np.ndarray, axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Keep each source's two strongest orientations; MEG barely sees the third."""
-    strongest = _eigen(forms(gain, gain, np.ones(len(gain)))[0])[1][:, 1:]
-    kept_gain = np.einsum("rkn,kjn->rjn", gain, strongest)
-    return kept_gain, np.einsum("kan,kjn->jan", axes, strongest)
+    strongest = _eigen(inner(gain, gain))[1][:, 1:]
+    return _mixed(gain, strongest), np.einsum("kan,kjn->jan", axes, strongest)
 
 
-def even_moments(weights: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """Return the sums of the squares and fourth powers of ``weights @ data``."""
-    sums = np.zeros((2, len(weights)))
-    step = max(2**18 // len(weights), 256)  # keeps the time courses in the cache
-    for first in range(0, data.shape[1], step):
-        squares = weights @ data[:, first : first + step]
-        squares *= squares
-        sums[0] += np.einsum("nt->n", squares)
-        sums[1] += np.einsum("nt,nt->n", squares, squares)
-    return sums
-
-
-def excess_kurtosis(sums: np.ndarray, n_samples: int) -> np.ndarray:
-    """Finish what `even_moments` began, for time courses of zero mean."""
-    return _ratio(n_samples * sums[1] - 3 * sums[0] ** 2, sums[0] ** 2)
-
-
-def forms(left: np.ndarray, right: np.ndarray, *diagonals: np.ndarray) -> np.ndarray:
-    """Return the symmetric ``left' D right`` for each diagonal D."""
-    _, k, n = left.shape
-    stacked = np.array(diagonals, dtype=left.dtype)
-    result = np.empty((len(diagonals), k, k, n), left.dtype)
+def forms(gain: np.ndarray, *diagonals: np.ndarray) -> np.ndarray:
+    """Return L' D L for each diagonal D, in one pass over the lead fields."""
+    _, k, n = gain.shape
+    stacked = np.array(diagonals, dtype=float)
+    result = np.empty((len(diagonals), k, k, n))
     for a, b in combinations_with_replacement(range(k), 2):
-        result[:, a, b] = result[:, b, a] = stacked @ (left[:, a] * right[:, b])
+        result[:, a, b] = result[:, b, a] = stacked @ (gain[:, a] * gain[:, b])
     return result
+
+
+def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the form ``left' right``."""
+    return np.einsum("ran,rbn->abn", left, right)
+
+
+def _mixed(gain: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return np.einsum("rkn,kjn->rjn", gain, columns)
 
 
 def _along(form: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Results for other programs: NIfTI, and MNE's source estimates and Beamformer."""
+"""Results for other programs: NIfTI, and MNE's Beamformer."""
 
 from __future__ import annotations
 
@@ -9,18 +9,19 @@ import mne
 import numpy as np
 
 from ..core.checks import check_memory
+from ..core.messages import warn
 from ..core.outputs import PathLike, safe_output
-from .mri import read_mri
-from .sources import Layout
-from .voxels import Voxels
+from ..sensors.frames import head_to_mri
+from .images import Image
+from .mri import NEEDS_TRANS, TO_MM, read_mri
+from .sources import Sources
 
-SURFACE_RAS = "MRI surface RAS"
-NEEDS_TRANS = "mri needs trans too, to lead there from the head frame."
+_SURFACE_RAS = "MRI surface RAS"
 # NIfTI's qform and sform codes. The head frame is the MEG system's own, and is aligned
 # to no anatomy; with both codes unknown, readers would ignore its affine.
 _FORM_CODES = {
     "head": ("scanner", "unknown"),
-    SURFACE_RAS: ("aligned", "aligned"),
+    _SURFACE_RAS: ("aligned", "aligned"),
     "scanner RAS": ("scanner", "scanner"),
 }
 
@@ -32,9 +33,10 @@ def check_nifti_name(fname: PathLike) -> None:
 
 
 def world_frame(
-    to_mri: np.ndarray | None, mri: PathLike | None
+    sources: Sources, trans: Any, mri: PathLike | None
 ) -> tuple[np.ndarray, str]:
     """Return the map from the head frame to a NIfTI file's world, and its name."""
+    to_mri = sources.head_to_mri if trans is None else head_to_mri(trans)
     if mri is not None:
         if to_mri is None:
             raise ValueError(NEEDS_TRANS)
@@ -42,51 +44,41 @@ def world_frame(
     # A Forward that was made without a coregistration holds the identity.
     if to_mri is None or np.allclose(to_mri, np.eye(4)):
         return np.eye(4), "head"
-    return to_mri, SURFACE_RAS
+    if trans is None:
+        warn(
+            "The image is written in FreeSurfer's surface RAS, which viewers place "
+            "up to centimetres beside the T1. Give mri for an exact overlay."
+        )
+    return to_mri, _SURFACE_RAS
 
 
 def write_nifti(
-    fname: PathLike,
-    overwrite: bool,
-    stc: Any,
-    kind: str,
-    voxels: Voxels,
-    world: tuple[np.ndarray, str],
+    fname: PathLike, overwrite: bool, image: Image, to_world: np.ndarray, frame: str
 ) -> None:
-    """Write a source estimate as a volume, in a frame from `world_frame`."""
+    """Write an image as a volume, in a frame from `world_frame`."""
     import nibabel
 
+    stc, voxels = image.stc, image.sources.voxels
     shape = (*voxels.shape, stc.shape[1])
     check_memory(8 * np.prod(shape), "This volume", "Crop the image in time.")
     volume = np.empty(shape, np.float32)
     for column, values in enumerate(stc.data.T):
         volume[..., column] = voxels.fill(values, 0)
-    to_world, frame = world
-    affine = np.diag([1000, 1000, 1000, 1]) @ to_world @ voxels.to_head
-    image = nibabel.Nifti1Image(volume if shape[3] > 1 else volume[..., 0], affine)
-    image.set_qform(affine, _FORM_CODES[frame][0])
-    image.set_sform(affine, _FORM_CODES[frame][1])
-    header = image.header
+    affine = TO_MM @ to_world @ voxels.to_head
+    nifti = nibabel.Nifti1Image(volume if shape[3] > 1 else volume[..., 0], affine)
+    nifti.set_qform(affine, _FORM_CODES[frame][0])
+    nifti.set_sform(affine, _FORM_CODES[frame][1])
+    header = nifti.header
     header.set_xyzt_units("mm", "sec")
-    header["descrip"] = f"SAM {kind}, {frame} frame"
+    header["descrip"] = f"SAM {image.kind}, {frame} frame"
     if shape[3] > 1:
         header["toffset"], header["pixdim"][4] = stc.tmin, stc.tstep
     with safe_output(fname, overwrite) as draft:
-        image.to_filename(draft)
-
-
-def source_estimate(
-    layout: Layout, data: np.ndarray, tmin: float, tstep: float
-) -> mne.VolSourceEstimate | mne.SourceEstimate | mne.MixedSourceEstimate:
-    """Wrap (n_sources, n_times) in the class that suits the source space."""
-    classes = {"surface": mne.SourceEstimate, "mixed": mne.MixedSourceEstimate}
-    vertices = [part.copy() for part in layout.vertices]
-    cls = classes.get(layout.kind, mne.VolSourceEstimate)
-    return cls(data, vertices, tmin, tstep, layout.subject)
+        nifti.to_filename(draft)
 
 
 def beamformer(
-    layout: Layout,
+    sources: Sources,
     weights: np.ndarray,
     names: list[str],
     orientations: np.ndarray,
@@ -105,12 +97,12 @@ def beamformer(
         ch_names=names,
         proj=np.eye(len(names)),
         is_ssp=False,
-        vertices=[part.copy() for part in layout.vertices],
+        vertices=[part.copy() for part in sources.vertices],
         is_free_ori=False,
         n_sources=len(weights),
-        src_type=layout.kind,
+        src_type=sources.kind,
         source_nn=orientations.copy(),
-        subject=layout.subject,
+        subject=sources.subject,
         rank=rank,
         max_power_ori=orientations.copy(),
         inversion="matrix",

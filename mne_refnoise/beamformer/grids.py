@@ -13,7 +13,7 @@ from ..sensors.skull import Skull
 _BYTES_PER_VOXEL = 160  # positions, orientations, images and their working copies
 _CLEARANCE = 0.01  # no cortex is nearer to a sensor than this
 _SKULL_CLEARANCE = 0.003  # the meninges and the fluid under the skull
-_BLOCK = 2**13
+_BLOCK = 2**13  # positions that are compared with every sensor at once
 
 
 def box_grid(
@@ -55,7 +55,7 @@ def brain_grid(skull: Skull, spacing: float) -> np.ndarray:
 
 
 def head_grid(
-    origin: np.ndarray, radius: float, spacing: float, sensors: np.ndarray
+    origin: np.ndarray, radius: float, sensors: np.ndarray, spacing: float
 ) -> np.ndarray:
     """Return the multiples of `spacing` inside a sphere and under the sensors."""
     positions = _multiples(origin - radius, origin + radius, spacing)

@@ -1,75 +1,41 @@
-"""The samples that SAM looks at: windows, conditions, the band and covariances."""
+"""Samples filtered to SAM's band, read in chunks."""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import mne
 import numpy as np
 from scipy import signal
 
 from ..core import spans
-from ..core.checks import check_memory, check_number
-from ..core.messages import listed
+from ..core.checks import check_band, check_memory
 from ..core.recording import Recording
 from ..core.spans import Span
 
 _FILTER_ORDER = 4
 _RINGING_LEFT = 1e-7  # of the filter's response, where a chunk's margin ends
-
-
-@dataclass(frozen=True)
-class Selection:
-    """SAM's parameters that choose among the samples."""
-
-    band: Any
-    tmin: float | None
-    tmax: float | None
-    active: Any
-    control: Any
-
-    def states(
-        self, recording: Recording, other: Recording | None
-    ) -> list[tuple[Recording, list[Span]]]:
-        """Return the active spans and any control spans, each with their recording."""
-        window = (self.tmin, self.tmax)
-        active = select(recording, "active", self.active, window)
-        if other is None and self.control is None:
-            return [(recording, active)]
-        control = select(other or recording, "control", self.control, window)
-        if other is None and self.active is None:
-            active = spans.without(active, control)
-        return [(recording, active), (other or recording, control)]
+_SLOWEST_POLE = 1 - 1e-7  # nearer to the unit circle, rounding spoils the filter
 
 
 class Samples:
-    """Some channels of a recording, filtered without crossing a gap.
-
-    Parameters
-    ----------
-    recording : Recording
-        The data.
-    names : sequence of str
-        The channels.
-    usable : list of Span
-        The continuous stretches that may be read.
-    band : (float, float) | None
-        In hertz, as from ``check_band``.
-    """
+    """The `chosen` spans of some channels, filtered within each `usable` stretch."""
 
     def __init__(
         self,
         recording: Recording,
         names: Sequence[str],
         usable: list[Span],
-        band: tuple[float, float] | None,
+        chosen: list[Span],
+        band: Any,
     ) -> None:
-        self.recording, self.usable, self.band = recording, usable, band
+        self.recording, self.usable, self.chosen = recording, usable, chosen
+        self.band = None if band is None else check_band("band", band, recording.sfreq)
+        self.spans = [part for span in chosen for part in spans.clipped(usable, *span)]
         self.rows = recording.rows(names)
-        self._sections, self._margin = _design(band, recording.sfreq)
+        self._sections, self._margin = _design(self.band, recording.sfreq)
         self._size = max(recording.chunk_size, 4 * self._margin)
         longest = max((stop - start for start, stop in usable), default=0)
         check_memory(
@@ -78,13 +44,62 @@ class Samples:
             "Raise its lower edge, or resample the data.",
         )
 
-    def within(self, chosen: Sequence[Span]) -> list[Span]:
-        """Return the usable parts of some spans."""
-        return [part for span in chosen for part in spans.clipped(self.usable, *span)]
+    @property
+    def window(self) -> range:
+        """The samples of an epoch, or of continuous data, that the spans reach."""
+        length = time_axis(self.recording)[1]
+        first = min(start % length for start, _ in self.chosen)
+        return range(first, max((stop - 1) % length for _, stop in self.chosen) + 1)
 
-    def chunks(self, chosen: Sequence[Span]) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the first sample and the filtered data of each chunk."""
-        for start, stop in spans.chunked(self.within(chosen), self._size):
+    @property
+    def timing(self) -> tuple[float, float]:
+        """The time of the window's first sample, and the step to the next."""
+        sfreq = self.recording.sfreq
+        return time_axis(self.recording)[0] + self.window.start / sfreq, 1 / sfreq
+
+    def trials(self) -> dict[int, list[Span]]:
+        """Group the spans by epoch, or in continuous data by the chosen span."""
+        length, trials = time_axis(self.recording)[1], defaultdict(list)
+        for index, span in enumerate(self.chosen):
+            key = span[0] // length if self.recording.kind == "Epochs" else index
+            for part in spans.clipped(self.usable, *span):
+                trials[key].append(part)
+        return dict(trials)
+
+    def by_epoch(self) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """Yield each chunk's epoch, its place in the window, and its data."""
+        length, offset = time_axis(self.recording)[1], self.window.start
+        for span in self.spans:
+            for start, block in self._chunks(span):
+                epoch, first = divmod(start - offset, length)
+                yield epoch, slice(first, first + block.shape[1]), block
+
+    def centred(self, span: Span) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the first sample and the data of a span's chunks, less its mean."""
+        length = span[1] - span[0]
+        kept = list(self._chunks(span)) if length <= self._size else None
+        total = sum(block.sum(axis=1) for _, block in kept or self._chunks(span))
+        for start, block in kept or self._chunks(span):
+            yield start, block - np.reshape(total, (-1, 1)) / length
+
+    def covariance(self, centre: bool = True) -> tuple[np.ndarray, int]:
+        """Return the covariance about each span's mean or zero, and its count."""
+        products = np.zeros((len(self.rows), len(self.rows)))
+        count = 0
+        for start, stop in self.spans:
+            # Sums about the first sample need one pass, and a large offset is harmless.
+            sums, anchor = np.zeros(len(self.rows)), None
+            for _, block in self._chunks((start, stop)):
+                anchor = block[:, :1] * centre if anchor is None else anchor
+                block = block - anchor
+                products += block @ block.T
+                sums += block.sum(axis=1)
+            products -= np.outer(sums, sums * centre / (stop - start))
+            count += stop - start - centre
+        return products / max(count, 1), count
+
+    def _chunks(self, span: Span) -> Iterator[tuple[int, np.ndarray]]:
+        for start, stop in spans.chunked([span], self._size):
             low, high = self.usable[spans.containing(self.usable, start)]
             low, high = max(low, start - self._margin), min(high, stop + self._margin)
             block = self.recording.read(self.rows, low, high)
@@ -95,111 +110,12 @@ class Samples:
                 )
             yield start, block[:, start - low : stop - low]
 
-    def centred(self, chosen: Sequence[Span]) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield what `chunks` does, less the mean of each whole stretch."""
-        for span in self.within(chosen):
-            length = span[1] - span[0]
-            kept = list(self.chunks([span])) if length <= self._size else None
-            total = sum(block.sum(axis=1) for _, block in kept or self.chunks([span]))
-            for start, block in kept or self.chunks([span]):
-                yield start, block - np.reshape(total, (-1, 1)) / length
-
-    def covariance(
-        self, chosen: Sequence[Span], centre: bool = True
-    ) -> tuple[np.ndarray, int]:
-        """Return the covariance about each stretch's mean or zero, and its count."""
-        products = np.zeros((len(self.rows), len(self.rows)))
-        count = 0
-        for start, stop in self.within(chosen):
-            # Sums about the first sample need one pass, and a large offset is harmless.
-            sums, anchor = np.zeros(len(self.rows)), None
-            for _, block in self.chunks([(start, stop)]):
-                anchor = block[:, :1] * centre if anchor is None else anchor
-                block = block - anchor
-                products += block @ block.T
-                sums += block.sum(axis=1)
-            products -= np.outer(sums, sums * centre / (stop - start))
-            count += stop - start - centre
-        return products / max(count, 1), count
-
-
-def select(recording: Recording, name: str, part: Any, window: Any) -> list[Span]:
-    """Return the spans of a time window, a condition, or with None of `window`."""
-    if part is not None and not isinstance(part, str):
-        return _window_spans(recording, name, part)
-    chosen = _window_spans(recording, "(tmin, tmax)", window)
-    if part is None:
-        return chosen
-    return [
-        piece
-        for span in _condition_spans(recording, name, part)
-        for piece in spans.clipped(chosen, *span)
-    ]
-
 
 def time_axis(recording: Recording) -> tuple[float, int]:
     """Return the first time and the length of an epoch, or of all continuous data."""
     if recording.data is None:
         return 0.0, recording.n_times
     return float(getattr(recording.inst, "tmin", 0.0)), recording.data.shape[2]
-
-
-def bandwidth_share(info: mne.Info, band: tuple[float, float] | None) -> float:
-    """Return the share of samples that filtering has left independent."""
-    nyquist = info["sfreq"] / 2
-    low, high = band or (0.0, nyquist)
-    shared = min(high, info["lowpass"] or nyquist) - max(low, info["highpass"] or 0.0)
-    return (shared if shared > 0 else high - low) / nyquist
-
-
-def _window_spans(recording: Recording, name: str, window: Any) -> list[Span]:
-    """Cut a window from every epoch, with both ends included as in MNE's ``crop``."""
-    if not isinstance(window, Sequence | np.ndarray) or len(window) != 2:
-        raise ValueError(
-            f"{name} must be (start, end) in seconds or a condition, not {window!r}."
-        )
-    first_time, length = time_axis(recording)
-    first_sample = round(first_time * recording.sfreq)
-    start, end = (
-        default
-        if time is None
-        else round(check_number(name, time) * recording.sfreq) - first_sample
-        for time, default in zip(window, (0, length - 1), strict=True)
-    )
-    if not -1 <= start < end <= length:
-        last_time = first_time + (length - 1) / recording.sfreq
-        raise ValueError(
-            f"{name} must be a rising pair of times within the data, which run from "
-            f"{first_time:g} to {last_time:g} s, not {tuple(window)}."
-        )
-    return [
-        (epoch + max(start, 0), epoch + min(end + 1, length))
-        for epoch in range(0, recording.n_times, length)
-    ]
-
-
-def _condition_spans(recording: Recording, name: str, condition: str) -> list[Span]:
-    inst = recording.inst
-    found, known = [], []
-    if isinstance(inst, mne.BaseEpochs):
-        known = list(inst.event_id)
-        keys = mne.event.match_event_names(known, [condition], on_missing="ignore")
-        is_meant = np.isin(inst.events[:, 2], [inst.event_id[key] for key in keys])
-        found = [recording.segments[epoch] for epoch in np.flatnonzero(is_meant)]
-    elif isinstance(inst, mne.io.BaseRaw):
-        lasting = inst.annotations[inst.annotations.duration > 0]
-        known = sorted(set(lasting.description))
-        marks = lasting[lasting.description == condition]
-        starts = np.round((marks.onset - inst.first_time) * recording.sfreq)
-        stops = starts + np.round(marks.duration * recording.sfreq)
-        found = spans.merged(zip(map(int, starts), map(int, stops), strict=True))
-    if not found:
-        raise ValueError(
-            f"{name}: the data have no condition {condition!r}. Name an event of "
-            "Epochs, or annotations of a Raw that have a duration (here: "
-            f"{listed(known) or 'none'}), or give (start, end) in seconds."
-        )
-    return found
 
 
 def _design(band: tuple[float, float] | None, sfreq: float) -> tuple[Any, int]:
@@ -216,7 +132,7 @@ def _design(band: tuple[float, float] | None, sfreq: float) -> tuple[Any, int]:
     zeros, poles, gain = signal.butter(
         _FILTER_ORDER, edges, kind, fs=sfreq, output="zpk"
     )
-    if (slowest := np.abs(poles).max()) > 1 - 1e-7:
+    if (slowest := np.abs(poles).max()) > _SLOWEST_POLE:
         raise ValueError(
             f"band ({low:g}, {high:g}) Hz is too low or too narrow for data at "
             f"{sfreq:g} Hz. Widen it, or give None for an open end."

@@ -10,18 +10,13 @@ from functools import cached_property
 
 import numpy as np
 from mne.utils import logger
-from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
 from ..core.threads import for_each, single_threaded_blas
-from ..sensors.lead_fields import (
-    FieldModel,
-    coil_fields,
-    source_blocks,
-    warn_if_outside,
-)
+from ..sensors.lead_fields import FieldModel, coil_fields, source_blocks
 from . import equations
-from .sources import GivenFields
+from .equations import IMAGE_SHARE
+from .fields import GivenFields
 from .whitening import Spectrum
 
 _LONG_SCAN = 2e7  # sources times channels from which a progress bar is worth it
@@ -34,16 +29,6 @@ _SHIFT = 1.5 * 0.0045
 MOST_ERROR = 0.4  # beyond this, neighbouring sources merge
 # Against a real skull, the fields of a sphere or the template are 0.1 to 0.37 off.
 WIDE_ERROR = 0.3
-# Of the robust mu, for images. A peak in the right place needs far less than a true
-# amplitude does, and more pulls the peaks inwards in brain noise. In simulations, 0.02
-# to 0.07 placed sources of 20 to 1000 nAm best, and the most of it keeps their order.
-_IMAGE_SHARE = 0.07
-# What makes a change of power a strong one; see `Scanner.strong_changes`. On simulated
-# Neuromag, CTF and KIT data, plain weights placed the peak better below the first two.
-_TIMES_MU = 1000
-_OF_THE_STRONGEST = 0.1
-_BEYOND_CHANCE = 4  # standard deviations
-_CLEAR_CHANGE = 0.2  # of a component's power: counts however few the samples are
 
 
 @dataclass(frozen=True)
@@ -52,27 +37,22 @@ class Block:
 
     gain: np.ndarray  # (rank, k, n), in the basis of the spectrum
     axes: np.ndarray  # (k, 3, n), in the head frame
-    error: np.ndarray | None  # (n,): the relative error of the lead fields, if robust
+    error: np.ndarray  # (n,): the relative error to allow for; 0 gives plain weights
     spectrum: Spectrum
     rule: str  # one of equations.ORIENTATIONS
 
     def images(self) -> np.ndarray:
         """Return the single-state images and the orientation, (n, 4 + 3)."""
-        paper = equations.paper_images(self.gain, self.spectrum, self.rule)[0]
-        pseudo_z, direction = self._pseudo_z
-        vectors = np.einsum("kn,kan->an", direction, self.axes)
-        return np.vstack([paper, pseudo_z, vectors]).T
+        images, direction, _ = self._scanned
+        return np.vstack([images, self._in_head(direction)]).T
 
     def image_weights(self) -> np.ndarray:
         """Return the H of the images, (n, rank), with unit output for the noise."""
-        weights = equations.weights(self.gain, self._filters, self._pseudo_z[1])
-        return equations.with_unit_noise(weights)
+        return equations.with_unit_noise(self._weights(self._scanned[2]))
 
     def weights(self) -> np.ndarray:
         """Return the H of virtual sensors, (n, rank), with unit gain."""
-        mu = equations.loading(self.gain, self.spectrum, self.error)
-        filters = equations.filters(self.gain, self.spectrum, mu)
-        return equations.weights(self.gain, filters, self._pseudo_z[1])
+        return self._weights(equations.loading(self.gain, self.spectrum, self.error))
 
     def joint_weights(self) -> np.ndarray:
         """Return weights that each pass one source, and block all the others."""
@@ -82,85 +62,56 @@ class Block:
 
     def contrast_filters(self, kind: str, mean: np.ndarray) -> np.ndarray:
         """Return the filters for `equations.contrast`; no state's label enters them."""
-        direction = self._pseudo_z[1]
-        filters = equations.oriented(self._filters, direction)[:, np.newaxis]
+        _, direction, mu = self._scanned
+        lead = equations.oriented(self.gain, direction)[:, np.newaxis]
+        filters = equations.filters(lead, self.spectrum, mu)
         if self.rule == "max-ratio" and len(direction) > 1:
             # With a strong source's mu, the orientation across it would pass every
             # neighbour's change, and show that as a second source.
-            others = self._image_filters(equations.across(self.gain, direction))
-            filters = np.concatenate([filters, others], axis=1)
+            others = equations.across(self.gain, direction)
+            mu = equations.loading(others, self.spectrum, self.error, IMAGE_SHARE)
+            filters = np.hstack([filters, equations.filters(others, self.spectrum, mu)])
         return equations.sphered(filters, mean if kind == "pseudo_f" else None)
 
-    def contrast(
-        self, kind: str, active: np.ndarray, control: np.ndarray
-    ) -> np.ndarray:
-        """Return pseudo-T or pseudo-F from the two states' covariances."""
-        filters = self.contrast_filters(kind, (active + control) / 2)
-        changed = np.tensordot(active - control, filters, 1)
-        difference = equations.forms(filters, changed, np.ones(len(filters)))[0]
-        return equations.contrast(difference, kind, 0.5)
-
     @cached_property
-    def _filters(self) -> np.ndarray:
-        return self._image_filters(self.gain)
-
-    def _image_filters(self, gain: np.ndarray) -> np.ndarray:
-        mu = equations.loading(gain, self.spectrum, self.error, _IMAGE_SHARE)
-        return equations.filters(gain, self.spectrum, mu)
-
-    @cached_property
-    def _pseudo_z(self) -> tuple[np.ndarray, np.ndarray]:
-        values, direction = equations.pseudo_z(
-            self.gain, self._filters, self.spectrum, self.rule
+    def _scanned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        images, direction, mu = equations.single_state_images(
+            self.gain, self.spectrum, self.rule, self.error
         )
-        return values, self._signed(direction)
+        return images, self._signed(direction), mu
+
+    def _weights(self, mu: np.ndarray) -> np.ndarray:
+        lead = equations.oriented(self.gain, self._scanned[1])
+        return equations.weights(lead, self.spectrum, mu)
+
+    def _in_head(self, direction: np.ndarray) -> np.ndarray:
+        return np.einsum("kn,kan->an", direction, self.axes)
 
     def _signed(self, direction: np.ndarray) -> np.ndarray:
         """Make the largest head-frame part of each free orientation positive."""
         if len(self.axes) == 1:
             return direction
-        vectors = np.einsum("kn,kan->an", direction, self.axes)
+        vectors = self._in_head(direction)
         largest = np.abs(vectors).argmax(axis=0)
         return direction * np.sign(vectors[largest, np.arange(len(largest))])
 
 
 @dataclass(frozen=True)
 class Scanner:
-    """Lead fields in the basis of a spectrum, never more than a block per thread.
-
-    Attributes
-    ----------
-    fields : FieldModel | GivenFields
-        Where the lead fields come from.
-    positions : ndarray, shape (n_sources, 3)
-        In the head frame.
-    spectrum : Spectrum
-        The basis.
-    rule : str
-        How to choose the orientations.
-    robust : bool | float
-        Whether to allow for errors in the lead fields, or their relative size.
-    sensors : ndarray, shape (n_sensors, 3)
-        In the head frame.
-    n_jobs : int
-        The number of threads.
-    """
+    """Lead fields in the basis of a spectrum, never more than a block per thread."""
 
     fields: FieldModel | GivenFields
-    positions: np.ndarray
+    positions: np.ndarray  # (n_sources, 3), in the head frame
     spectrum: Spectrum
-    rule: str
-    robust: bool | float
-    sensors: np.ndarray
+    rule: str  # one of equations.ORIENTATIONS
+    robust: bool | float  # whether to allow for errors in the lead fields, or how large
+    sensors: np.ndarray  # (n_sensors, 3), in the head frame
     n_jobs: int
 
-    def near(self, points: np.ndarray) -> Scanner:
-        """Return a scanner at other points; for a Forward, at its nearest sources."""
-        if isinstance(self.fields, FieldModel):
-            warn_if_outside(self.fields, points)
-            return replace(self, positions=points)
-        rows = [np.argmin(np.sum((self.positions - p) ** 2, axis=1)) for p in points]
-        return self.subset(np.array(rows))
+    def images(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the single-state images, (4, n), and the orientations, (n, 3)."""
+        columns = self.map(Block.images, len(equations.SINGLE_STATE) + 3)
+        return columns[:, :-3].T, columns[:, -3:]
 
     def subset(self, rows: np.ndarray | slice) -> Scanner:
         """Return a scanner over some of the sources."""
@@ -176,30 +127,6 @@ class Scanner:
             for scanner in (self, replace(self, robust=WIDE_ERROR))
         )
         return bool(wide @ self.spectrum.variances > 2 * own @ self.spectrum.variances)
-
-    def strong_changes(self, strongest: int, fluctuation: float) -> np.ndarray:
-        """Return the change of each component's power from which pseudo-T is robust.
-
-        Robust weights pass much of a strong source's surroundings. If that source is
-        steady, a weak neighbour's change shows at its place, and its chance changes
-        hide others. Plain weights let it cancel itself, and are sharper, so they are
-        the better ones unless something strong changes.
-
-        Parameters
-        ----------
-        strongest : int
-            The row of the strongest source.
-        fluctuation : float
-            The standard deviation of a steady source's relative change of power.
-        """
-        weights = self.block(slice(strongest, strongest + 1)).weights()
-        variances = self.spectrum.variances
-        power = equations.with_unit_noise(weights)[0] ** 2 @ variances
-        by_chance = min(_BEYOND_CHANCE * fluctuation, _CLEAR_CHANGE)
-        least = _OF_THE_STRONGEST * power
-        if self.robust is True:  # with larger errors, weaker sources cancel themselves
-            least = max(least, _TIMES_MU * self.spectrum.mu)
-        return np.maximum(least, by_chance * variances)
 
     def each(
         self, work: Callable[[slice, Block], object], is_long: bool = False
@@ -245,12 +172,20 @@ class Scanner:
             return self.spectrum.whitener
         return self.spectrum.whitener @ self.fields.mixing
 
-    def _error(self, positions: np.ndarray) -> np.ndarray | None:
+    def _error(self, positions: np.ndarray) -> np.ndarray:
         if self.robust is not True:
-            return np.full(len(positions), self.robust) if self.robust else None
-        distances = cdist(positions, self.sensors).min(axis=1, initial=np.inf)
-        shifted = _SHIFT / np.maximum(distances, _SHIFT)
+            return np.full(len(positions), self.robust, float)
+        # |s - p|^2 = |s|^2 - 2 s.p + |p|^2, which is several times faster than cdist.
+        squares = self.sensors @ (-2 * positions.T)
+        squares += np.sum(self.sensors**2, axis=1, keepdims=True)
+        nearest = squares.min(axis=0, initial=np.inf) + np.sum(positions**2, axis=1)
+        shifted = _SHIFT / np.sqrt(np.maximum(nearest, _SHIFT**2))
         return np.minimum(np.hypot(_FIELD_ERROR, shifted), MOST_ERROR)
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """Cut an axis into pieces of at most `size`."""
+    return [slice(first, first + size) for first in range(0, length, size)]
 
 
 def progress_bar(total: int, unit: str, is_long: bool) -> tqdm:

@@ -1,4 +1,4 @@
-"""The regular volume that holds the sources, and the peaks in it."""
+"""The regular volume that holds the sources."""
 
 from __future__ import annotations
 
@@ -7,28 +7,23 @@ from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
-from scipy import ndimage
+from mne.transforms import translation
 from scipy.spatial import KDTree
 
 _ROUNDING = 1e-6  # metres
-_MOST_CELLS = 200  # along an axis, for sources that are on no grid
-_LEAST_FILLED = 0.1  # of its box; sparser points are a list, though on round numbers
+_OFF_GRID = 0.01  # of a step: points further from the lattice are on no grid
+_SPARSEST = 20, 1e6  # cells per source, and in all, beyond which points are a list
+_LONE_STEP = 0.005  # metres, for a single source
+# For sources that are on no grid: the widest step, and the most cells along an axis.
+_WIDEST_STEP, _MOST_CELLS = 0.01, 200
 
 
 @dataclass(frozen=True)
 class Voxels:
-    """The cells of a regular volume that hold the sources.
+    """The cells of a regular volume that hold the sources."""
 
-    Attributes
-    ----------
-    indices : ndarray, shape (3, n_sources)
-        Each source's cell.
-    to_head : ndarray, shape (4, 4)
-        From a cell's indices to the head frame, in metres.
-    """
-
-    indices: np.ndarray
-    to_head: np.ndarray
+    indices: np.ndarray  # (3, n_sources)
+    to_head: np.ndarray  # (4, 4): from a cell's indices to the head frame, in metres
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,40 +50,28 @@ def voxels_of(positions: np.ndarray, head_to_mri: np.ndarray | None = None) -> V
             if (steps := _grid_steps(coordinates)) is not None:
                 return _voxels(coordinates, steps, frame)
     neighbour = np.median(KDTree(positions).query(positions, k=2)[0][:, 1])
-    step = max(min(neighbour, 0.01), np.ptp(positions, axis=0).max() / _MOST_CELLS)
+    finest = np.ptp(positions, axis=0).max() / _MOST_CELLS
+    step = max(min(neighbour, _WIDEST_STEP), finest)
     return _voxels(positions.T, np.full(3, step), np.eye(4))
 
 
-def grid_order(positions: np.ndarray, voxels: Voxels) -> Voxels | None:
-    """Order a grid's axes so that its vertex numbers rise; None if it is no grid."""
+def mne_volume(positions: np.ndarray, voxels: Voxels) -> Voxels | None:
+    """Lay a grid out so that its vertex numbers rise; None if it is no grid.
+
+    In a full box they are the sources' rows. Otherwise empty slices go before the
+    first, so that no vertex number can be mistaken for another source's row.
+    """
     centres = voxels.to_head[:3, :3] @ voxels.indices + voxels.to_head[:3, 3:]
-    is_filled = len(positions) >= _LEAST_FILLED * math.prod(voxels.shape)
-    if is_filled and np.abs(centres - positions.T).max() < 10 * _ROUNDING:
-        for axes in permutations(range(3)):
-            grid = Voxels(voxels.indices[[*axes]], voxels.to_head[:, [*axes, 3]])
-            if (np.diff(grid.flat_indices()) > 0).all():
-                return grid
+    if np.abs(centres - positions.T).max() > 10 * _ROUNDING:
+        return None
+    for axes in permutations(range(3)):
+        grid = Voxels(voxels.indices[[*axes]], voxels.to_head[:, [*axes, 3]])
+        if (np.diff(grid.flat_indices()) > 0).all():
+            is_full = len(positions) == math.prod(grid.shape)
+            empty = 0 if is_full else len(positions) // math.prod(grid.shape[:2]) + 1
+            to_head = grid.to_head @ translation(z=-empty)
+            return Voxels(grid.indices + [[0], [0], [empty]], to_head)
     return None
-
-
-def peak_rows(
-    values: np.ndarray,
-    positions: np.ndarray,
-    voxels: Voxels,
-    count: int,
-    min_distance: float,
-) -> list[int]:
-    """Return the largest local maxima of ``abs(values)`` that lie apart."""
-    sizes = np.abs(values)
-    around = ndimage.maximum_filter(voxels.fill(sizes, 0), size=3)
-    rows = np.flatnonzero((sizes > 0) & (sizes >= around[tuple(voxels.indices)]))
-    rows = rows[np.argsort(-sizes[rows], kind="stable")]
-    found: list[int] = []
-    while len(rows) and len(found) < count:
-        found.append(int(rows[0]))
-        distances = np.linalg.norm(positions[rows[1:]] - positions[rows[0]], axis=1)
-        rows = rows[1:][distances >= min_distance]
-    return found
 
 
 def _grid_steps(coordinates: np.ndarray) -> np.ndarray | None:
@@ -101,11 +84,12 @@ def _grid_steps(coordinates: np.ndarray) -> np.ndarray | None:
             extent = levels[-1] - levels[0]
             steps[axis] = extent / round(extent / gaps.min())
             cells = (levels - levels[0]) / steps[axis]
-            if np.abs(cells - np.round(cells)).max() > 0.01:
+            if np.abs(cells - np.round(cells)).max() > _OFF_GRID:
                 return None
-    steps[np.isinf(steps)] = steps.min() if np.isfinite(steps.min()) else 0.005
+    steps[np.isinf(steps)] = steps.min() if np.isfinite(steps.min()) else _LONE_STEP
     n_cells = np.prod(np.ptp(coordinates, axis=1) / steps + 1)
-    return steps if n_cells <= max(20 * coordinates.shape[1], 1e6) else None
+    per_source, in_all = _SPARSEST
+    return steps if n_cells <= max(per_source * coordinates.shape[1], in_all) else None
 
 
 def _voxels(coordinates: np.ndarray, steps: np.ndarray, frame: np.ndarray) -> Voxels:

@@ -1,5 +1,6 @@
 """Real heads: the shell's grid, the MRI, and MNE's functions on ``src_``."""
 
+import pickle
 import shutil
 
 import mne
@@ -11,7 +12,7 @@ from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_refnoise as rn
-from mne_refnoise.beamformer import lead_fields
+from mne_refnoise.beamformer import box_grid, lead_fields
 from mne_refnoise.sensors.frames import head_to_mri
 
 CENTRE = np.array([5.0, 25.0, -15.0])  # of the MRI, in scanner millimetres
@@ -126,9 +127,37 @@ def test_src_without_anatomy_is_in_the_head_frame(scene, phantom):
     assert_allclose(brightest(stc.as_volume(sam.src_)), 1000 * peak, atol=0.01)
     assert_allclose(sam.src_[0]["rr"][stc.get_peak()[0]], peak, atol=1e-9)
     assert_array_equal(sam.positions_[stc.get_peak(vert_as_index=True)[0]], peak)
-    sam.set_params(sources=[scene.first, scene.second, scene.origin]).fit(phantom)
-    assert sam.src_.kind == "discrete"
-    assert_array_equal(sam.image().vertices[0], sam.src_[0]["vertno"])
+
+
+@pytest.mark.parametrize("spacing", [0.008, 0.05])
+def test_a_grids_vertex_numbers_index_its_positions(scene, phantom, spacing):
+    sam = scene.sam(sources=spacing).fit(phantom)
+    stc, peak = sam.image(), sam.peaks()[0]
+    vertex, row = stc.get_peak()[0], peak["index"]
+    assert sam.positions_[vertex].tolist() == [peak[axis] for axis in "xyz"]
+    for values in (sam.positions_, sam.orientations_):
+        plain = np.array(values)
+        assert_array_equal(values[stc.vertices[0]], plain)
+        assert_array_equal(values[[vertex, row, -1], 2], plain[[row, row, -1], 2])
+        assert_array_equal([*values], pickle.loads(pickle.dumps(values)))
+        assert type(2 * values) is np.ndarray and np.isscalar(values.max())
+    by_vertex, by_row = (sam.transform(phantom, [i]).get_data() for i in (vertex, row))
+    assert_array_equal(by_vertex, by_row)
+    # Any other array refuses them, and so cannot give another source's row.
+    for other in (stc.data, sam.positions_[::-1], 1000 * sam.positions_):
+        with pytest.raises(IndexError):
+            other[stc.vertices[0].min()]
+
+
+def test_the_vertex_numbers_of_given_positions_are_their_rows(scene, phantom):
+    box = box_grid((0, -0.03, 0.08), (0.04, 0.02, 0.11), 0.01)
+    for points, kind in (box, "volume"), (box[1:], "discrete"), (box[::-1], "discrete"):
+        sam = scene.sam(sources=points).fit(phantom)
+        vertices = sam.image().vertices[0]
+        assert_array_equal(vertices, np.arange(len(points)))
+        assert_array_equal(vertices, sam.src_[0]["vertno"])
+        assert_allclose(sam.src_[0]["rr"], points, atol=1e-9)
+        assert sam.src_.kind == kind
 
 
 def test_the_shell_finds_a_source_and_keeps_its_grid_in_the_skull(

@@ -20,6 +20,10 @@ _KINDS = (
     *("normalized", "power", "noise", "pseudo_z", "pseudo_t", "pseudo_f"),
     *("event_related", "kurtosis"),
 )
+_AS_PARAMETERS = (
+    *("kind", "radius", "origin", "surface", "trans", "mri", "band", "tmin", "tmax"),
+    *("mu", "noise_floor", "robust", "orientation"),
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -178,14 +182,8 @@ def run(args: Namespace) -> None:
 
 def _check(args: Namespace) -> None:
     """Refuse the outputs, and options that do not go together, before any work."""
-    inputs: tuple[Any, ...] = (
-        args.input,
-        args.forward,
-        args.noise_cov,
-        args.trans,
-        args.mri,
-    )
-    inputs += (args.surface, *args.cleaning)
+    files = (args.input, args.forward, args.noise_cov, args.trans, args.mri)
+    inputs = (*files, args.surface, *args.cleaning)
     check_outputs(args, *inputs)
 
     from ...beamformer.export import check_nifti_name
@@ -223,18 +221,7 @@ def _model(args: Namespace) -> SAM:
     from ...beamformer.sam import SAM
     from ...core.model import read_model
 
-    names: tuple[str, ...] = (
-        "radius",
-        "origin",
-        "surface",
-        "trans",
-        "mri",
-        "band",
-        "tmin",
-        "tmax",
-    )
-    names += ("mu", "noise_floor", "robust", "orientation", "kind")
-    params: dict[str, Any] = {name: getattr(args, name) for name in names} | {
+    params: dict[str, Any] = {name: getattr(args, name) for name in _AS_PARAMETERS} | {
         "sources": _read(mne.read_forward_solution, args.forward) or args.spacing,
         "model": args.model or ("shell" if args.surface else None),
         "cleaning": [read_model(path) for path in args.cleaning] or None,
