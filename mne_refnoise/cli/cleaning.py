@@ -19,10 +19,11 @@ from ..core.messages import listed, warn
 from ..core.recording import Inst, Recording
 from ..io.bids import derivative
 from ..io.bids.brainvision import write_brainvision
-from ..io.bids.paths import BidsFile, has_mne_bids
+from ..io.bids.paths import BidsFile
 from ..io.bids.rooms import empty_room, is_empty_room
+from ..io.errors import NotARecordingError
 from ..io.formats import ending
-from ..io.reading import NotARecordingError, read_recording
+from ..io.reading import read_recording
 from ..io.sources import source_files
 from ..io.writing import check_format, write_recording
 from .inputs import read_input
@@ -53,8 +54,8 @@ def _as_one(inst: Inst) -> Inst:
 
 def _room_file(args: Namespace) -> Path | None:
     """Return the recording to fit on, if it is not the input itself."""
-    if (fit_on := getattr(args, "fit_on", None)) != OWN_ROOM:
-        return fit_on
+    if args.fit_on != OWN_ROOM:
+        return args.fit_on
     if (file := BidsFile.find(args.input)) is None:
         raise ValueError(
             f"--fit-on auto looks in the input's BIDS dataset, and {args.input} is in "
@@ -63,35 +64,18 @@ def _room_file(args: Namespace) -> Path | None:
     return None if file.datatype != "meg" or is_empty_room(file) else empty_room(file)
 
 
-def derivative_pair(source: Path, output: Path) -> tuple[BidsFile, BidsFile] | None:
-    """Place both files, if the output is the input's own in a BIDS derivative."""
-    file, target = BidsFile.find(source), BidsFile.named(output)
-    if not (file and target and has_mne_bids()) or target.root == file.root:
-        return None
-    is_own = target.relative == file.relative.with_name(derivative.derived_name(file))
-    return (file, target) if is_own else None
-
-
 class Cleaning:
     """The way of one recording from ``args.input`` to ``args.output``.
 
-    Attributes
-    ----------
-    before : Raw | Epochs | Evoked
-        The input. Several averages are given as epochs.
-    room : Raw | Epochs | Evoked | None
-        The other recording to fit on, and `room_file` its name.
-    inputs : list of Path
-        Every file that was read, which no output may replace.
-    bids : (BidsFile, BidsFile) | None
-        The input and the output, if that goes into a derivative.
+    `before` is the input, and `room` any other recording to fit on. `inputs` are all
+    the files that were read, and `bids` the input and the output in a derivative.
     """
 
     def __init__(self, args: Namespace) -> None:
         self._args = args
         self._inst = read_input(args)
         self.before = _as_one(self._inst)
-        self.inputs = [args.input, *source_files(self._inst)]
+        self.inputs = source_files(self._inst, args.input)
         self.room: Inst = None
         self.room_file = _room_file(args)
         if self.room_file:
@@ -100,8 +84,8 @@ class Cleaning:
             except NotARecordingError as error:  # a study would pass over the input
                 raise ValueError(f"--fit-on: {error}") from error
             self.room = _as_one(room)
-            self.inputs += [self.room_file, *source_files(room)]
-        self.bids = derivative_pair(args.input, args.output)
+            self.inputs += source_files(room, self.room_file)
+        self.bids = derivative.derivative_pair(args.input, args.output)
         self._is_brainvision = self.bids and ending(args.output) == ".vhdr"
         if not self._is_brainvision:
             check_format(self._inst, args.output)

@@ -13,6 +13,7 @@ from ..io.bids.paths import BidsFile
 from ..io.bids.sidecars import apply_sidecars
 from ..io.formats import ending
 from ..io.reading import read_recording
+from ..io.sources import as_list
 
 
 def _key_and_value(text: str) -> tuple[str, Any]:
@@ -47,6 +48,6 @@ def read_input(args: Namespace, fname: os.PathLike[str] | None = None) -> Inst:
     options = dict(args.read_option) if ending(path) == ending(args.input) else {}
     inst = read_recording(path, **options)
     if file := BidsFile.find(path):
-        for part in inst if isinstance(inst, list) else [inst]:
+        for part in as_list(inst):
             apply_sidecars(part, file)
     return inst

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import mne
 
 from .. import __version__
-from .errors import collected_warnings, describe
+from .errors import collected_warnings, describe, outlasting_pipes
 
 # Each is a module in commands/ with add_arguments(parser) and run(args).
 _COMMANDS = ("demo", "clean", "apply", "calibrate", "shrink", "sam")
@@ -50,6 +50,7 @@ def _termination_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+@outlasting_pipes()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     args = _parser().parse_args(argv)

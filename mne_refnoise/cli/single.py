@@ -66,9 +66,8 @@ def _checked_cleaning(args: Namespace, *model_files: Path) -> Cleaning:
     cleaning = Cleaning(args)
     outputs = existing_output(args.output)
     if cleaning.bids:
-        source, target = cleaning.bids
-        derivative.check_dataset(target.root, source.root)
-        outputs += derivative.own_sidecars(target)
+        derivative.check_dataset(*cleaning.bids)
+        outputs += derivative.own_sidecars(cleaning.bids[1])
     for path in outputs:
         check_output(path, args.overwrite, cleaning.inputs)
     return cleaning

@@ -15,7 +15,6 @@ from typing import Any
 import mne
 import numpy as np
 from mne._fiff.open import _get_next_fname, fiff_open
-from mne._fiff.tree import dir_tree_find
 from mne.io.constants import FIFF
 from mne.io.edf import edf
 from mne.io.nihon.nihon import RawNihon
@@ -81,36 +80,16 @@ def minus_lead_fields(forward: mne.Forward, fields: np.ndarray) -> mne.Forward:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The stretch of a Raw that comes from one file, also by way of streams.
-
-    Attributes
-    ----------
-    path : Path | None
-    extras : dict
-        What MNE's reader noted of the file.
-    rows : ndarray
-        Where each channel was when the file was opened; -1 if it was added later.
-    start, stop : float
-        The stretch in the file, in seconds.
-    position : float
-        Where it starts in the Raw, in seconds from the first sample.
-    is_loaded : bool
-        Whether the samples have been read into memory.
-    encoding : str | None
-        That of the annotations, if one was given to the reader.
-    is_last : bool
-        Whether the Raw ends with it.
-    """
+    """The stretch of a Raw that comes from one file, also by way of streams."""
 
     path: Path | None
-    extras: dict[str, Any]
-    rows: np.ndarray
-    start: float
+    extras: dict[str, Any]  # what MNE's reader noted of the file
+    rows: np.ndarray  # each channel's row on opening the file; -1 if added later
+    start: float  # seconds into the file
     stop: float
-    position: float
+    position: float  # where it starts in the Raw, in seconds from the first sample
     is_loaded: bool
-    encoding: str | None
-    is_last: bool = False
+    encoding: str | None  # of the annotations, if one was given to the reader
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Part:
         return self
@@ -166,18 +145,13 @@ def parts_of(raw: mne.io.BaseRaw) -> list[Part]:
             shift = extras["first_time"] + part.position - part.start
             low, high = max(part.start, start - shift), min(part.stop, stop - shift)
             if high - low > 0.5 / sfreq:
+                kept = np.append(part.rows, -1)[rows]
+                at = position + low + shift - start
                 parts.append(
-                    replace(
-                        part,
-                        rows=np.append(part.rows, -1)[rows],
-                        start=low,
-                        stop=high,
-                        position=position + low + shift - start,
-                        is_last=False,
-                    )
+                    replace(part, rows=kept, start=low, stop=high, position=at)
                 )
         position += stop - start
-    return [*parts[:-1], replace(parts[-1], is_last=True)]
+    return parts
 
 
 def mark_mended(raw: mne.io.BaseRaw) -> None:
@@ -258,44 +232,30 @@ class EdfSamples:
     """The samples of an EDF, BDF or GDF file, on the scale that MNE opened it with.
 
     A row is a channel as it was opened, and a signal an entry of the file's header.
-
-    Attributes
-    ----------
-    signals, names, unit_sizes : sequence
-        For each row: its signal, the name that MNE gave it, and what MNE multiplies
-        its physical values by.
-    text_signals : ndarray
-        The signals that hold annotations.
-    sizes : ndarray
-        Each signal's samples in a data record.
-    per_record : int
-        The samples in a record at the rate to which MNE brings all channels.
-    is_slow : ndarray
-        For each row, whether MNE upsamples it by FFT.
-    cache : dict
-        Lasts as long as the Raw, for what takes a pass over the file.
     """
 
     def __init__(self, path: Path, extras: dict[str, Any]) -> None:
         self.path, self._extras = path, extras
-        self.cache: dict[str, Any] = extras.setdefault("cache", {})
+        self.cache: dict[str, Any] = extras.setdefault(
+            "cache", {}
+        )  # lives with the Raw
+        # For each row: its signal, its name, and what multiplies its physical values.
         self.signals, self.names = extras["sel"], extras["ch_names"]
         self.unit_sizes = extras["units"]
-        self.text_signals = extras.get("tal_idx", ())
+        self.text_signals = extras.get("tal_idx", ())  # those that hold annotations
+        # The samples in a data record: each signal's, and those at the Raw's rate.
         self.sizes, self.per_record = extras["n_samps"], int(extras["max_samp"])
         self.offset, self.width = int(extras["data_offset"]), extras["dtype_byte"]
         self.n_records = int(extras["n_records"])
         self.record_bytes = int(self.sizes.sum()) * self.width
         self.duration = float(np.divide(*extras["record_length"]))
         sizes = self.sizes[self.signals]
-        self.is_slow = (sizes > 0) & (sizes < self.per_record)
+        self.is_slow = (sizes > 0) & (sizes < self.per_record)  # upsampled by FFT
         self.is_slow[extras["stim_channel_idxs"]] = False
 
-    @property
-    def is_plus_d(self) -> bool:
-        """Whether the file says that it may be discontinuous, which MNE ignores."""
-        with self.path.open("rb") as file:
-            return file.read(197).endswith(b"DF+D")
+    def rate(self, row: int) -> Fraction:
+        """Return a row's own sampling rate, as a share of the Raw's."""
+        return Fraction(int(self.sizes[self.signals[row]]), self.per_record)
 
     def read_by_mne(
         self, rows: np.ndarray, start: int, stop: int, **changes: Any
@@ -308,7 +268,8 @@ class EdfSamples:
         )
         return data
 
-    def _at_own_rate(self, row: int, size: int) -> np.ndarray:
+    def _at_own_rate(self, row: int) -> np.ndarray:
+        size = int(self.sizes[self.signals[row]])
         stop = size * self.n_records
         samples = self.read_by_mne(np.array([row]), 0, stop, max_samp=size)
         return samples.reshape(-1, size)
@@ -319,9 +280,7 @@ class EdfSamples:
         if not is_slow.all():
             data[~is_slow] = self.read_by_mne(rows[~is_slow], start, stop)
         for index, row in zip(np.flatnonzero(is_slow), rows[is_slow], strict=True):
-            size = int(self.sizes[self.signals[row]])
-            whole = partial(self._at_own_rate, row, size)
-            ratio = Fraction(self.per_record, size)
+            whole, ratio = partial(self._at_own_rate, row), 1 / self.rate(row)
             upsampler = self.cache.setdefault("upsampler", Upsampler())
             data[index] = upsampler.read(row, whole, ratio, start, stop)
         return data
@@ -385,23 +344,6 @@ def inspect_fif(path: Path) -> tuple[bool, Path | None]:
         kinds = [tag.kind for tag in directory]
         starts, ends = map(kinds.count, (FIFF.FIFF_BLOCK_START, FIFF.FIFF_BLOCK_END))
         return starts <= ends, _get_next_fname(file, path, tree)
-
-
-def fif_content(path: Path) -> str | None:
-    """Tell whether a FIF file holds "Raw", "Epochs" or "Evoked"."""
-    with mne.use_log_level("error"):
-        file, tree, _ = fiff_open(path)
-    file.close()
-    blocks = {
-        "Raw": ("RAW_DATA", "CONTINUOUS_DATA", "IAS_RAW_DATA"),
-        "Epochs": ("MNE_EPOCHS",),
-        "Evoked": ("EVOKED",),
-    }
-    for kind, names in blocks.items():
-        if any(dir_tree_find(tree, FIFF[f"FIFFB_{name}"]) for name in names):
-            return kind
-    # Early versions of MNE kept epochs in a block of another number.
-    return "Epochs" if dir_tree_find(tree, 122) else None
 
 
 class FifLabel(str):

@@ -12,8 +12,8 @@ import mne
 import numpy as np
 
 from . import mne_private
+from .edf import record_gaps
 from .messages import warn
-from .mne_private import EdfSamples, Part
 from .spans import Span
 
 # MNE's own marks. A program that converts to BrainVision puts a marker type first.
@@ -28,8 +28,7 @@ _PAUSES = "|".join(
         r"impedance$",  # ANT
     ]
 )
-# Clocks are written with few decimals (EDF+), or are not the amplifier's (Persyst).
-_EDF_JITTER, _PERSYST_JITTER = 1.5e-3, 0.1  # s
+_PERSYST_JITTER = 0.1  # s; its clock is not the amplifier's
 # EEGLAB and Nihon Kohden mark the instant half-way between two samples. A little over
 # half a sample rounds that up, also after FIF's single precision.
 _ROUND_UP = 0.6
@@ -80,7 +79,7 @@ def unmarked_pauses(raw: mne.io.BaseRaw) -> Iterator[tuple[float, float | None]]
 def warn_if_misplaced(raw: mne.io.BaseRaw) -> None:
     """Warn of a discontinuous EDF file whose annotations are as MNE read them."""
     for part in mne_private.parts_of(raw):
-        if not part.is_mended and (file := part.edf) and edf_pauses(file):
+        if not part.is_mended and (file := part.edf) and record_gaps(file):
             warn(
                 f"{file.path.name} is discontinuous. Its pauses are taken as joins, "
                 "but MNE's reader leaves the later annotations off their samples. "
@@ -88,9 +87,9 @@ def warn_if_misplaced(raw: mne.io.BaseRaw) -> None:
             )
 
 
-def _pauses_in_file(part: Part) -> Iterable[tuple[float, float | None]]:
+def _pauses_in_file(part: mne_private.Part) -> Iterable[tuple[float, float | None]]:
     if file := part.edf:
-        return edf_pauses(file)
+        return record_gaps(file)
     ending = part.path.suffix.lower() if part.path and part.path.is_file() else ""
     if part.path and ending == ".dat":
         return _persyst_pauses(_persyst_layout(part.path))
@@ -137,54 +136,3 @@ def _persyst_pauses(text: str) -> Iterator[tuple[float, float]]:
         for time, length in zip(times[1:], np.diff(clock - times), strict=True):
             if abs(length) > _PERSYST_JITTER:
                 yield time, length
-
-
-def edf_texts(file: EdfSamples, signal: int, records: Iterable[int]) -> list[bytes]:
-    """Return the bytes of an annotation signal in some records."""
-    first = file.offset + int(file.sizes[:signal].sum()) * file.width
-    texts = []
-    with file.path.open("rb", buffering=0) as stream:
-        for record in records:
-            stream.seek(first + record * file.record_bytes)
-            texts.append(stream.read(file.sizes[signal] * file.width).rstrip(b"\0"))
-    return texts
-
-
-def _edf_stamps(file: EdfSamples, records: Iterable[int]) -> np.ndarray:
-    """Return the times with which some records begin; NaN where there is none."""
-    texts = edf_texts(file, file.text_signals[0], records)
-    stamps = (re.match(rb"([+-]\d+\.?\d*)(\x15[\d.]*)?\x14\x14", t) for t in texts)
-    return np.array([float(stamp[1]) if stamp else np.nan for stamp in stamps])
-
-
-def edf_record_starts(file: EdfSamples) -> np.ndarray:
-    """Return when each record starts, in seconds from the time in the header."""
-    if "record_starts" not in file.cache:
-        file.cache["record_starts"] = _read_record_starts(file)
-    return file.cache["record_starts"]
-
-
-def _read_record_starts(file: EdfSamples) -> np.ndarray:
-    starts = np.arange(file.n_records) * file.duration
-    if not len(file.text_signals) or not file.n_records:
-        return starts
-    first, last = _edf_stamps(file, [0, file.n_records - 1])
-    # To get EDF+D past strict readers, people change its header to say EDF+C.
-    if file.is_plus_d or last - first > starts[-1] + file.duration / 2:
-        stated = _edf_stamps(file, range(file.n_records))
-        steps = np.diff(stated)
-        # Some programs write the same stamp in every record, its number, or none.
-        if (steps > 0).all() and np.isfinite(first):
-            is_regular = np.abs(steps - file.duration) < _EDF_JITTER
-            if file.is_plus_d or is_regular.mean() > 0.5:
-                return stated
-    return starts + np.nan_to_num(first)
-
-
-def edf_pauses(file: EdfSamples) -> list[tuple[float, float]]:
-    """Return the time and the length of each gap between two records."""
-    gaps = np.diff(edf_record_starts(file)) - file.duration
-    least = max(_EDF_JITTER, 0.5 * file.duration / file.per_record)
-    return [
-        ((i + 1) * file.duration, gaps[i]) for i in np.flatnonzero(abs(gaps) > least)
-    ]

@@ -2,43 +2,24 @@
 
 from __future__ import annotations
 
-import codecs
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from ..core.messages import warn
+from .text import decoded
 
-_UTF16 = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
-
-def _decoded(path: Path) -> tuple[str, bool]:
+def _tidied(path: Path) -> tuple[str, bool]:
     """Return a file's text, and whether MNE reads it as it is, in any locale."""
     data = path.read_bytes()
-    if data.startswith(_UTF16):
-        text = data.decode("utf-16")
-    elif b"\0" in data[:2]:  # UTF-16 without its mark
-        text = data.decode("utf-16-le" if data[0] else "utf-16-be")
-    else:
-        page = field(data.decode("latin-1"), "Codepage")
-        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
-        text = "".join(_decoded_line(line, page) for line in lines)
+    text, _ = decoded(data, (field(data.decode("latin-1"), "Codepage") or "").strip())
     # The comment is a table for people, which MNE reads by its spaces.
     fields, *comment = re.sub(r"\r\n?", "\n", text).partition("[Comment]")
-    tidy = re.sub(r"[ \t\x1a]+$", "", fields, flags=re.MULTILINE).lstrip() + "".join(
-        comment
-    )
+    fields = re.sub(r"(?m)[ \t\x1a]+$", "", fields).lstrip()
+    tidy = fields + "".join(comment)
     is_ansi = (field(tidy, "Codepage") or "UTF-8").upper() != "UTF-8"
     is_plain = data.replace(b"\r\n", b"\n") == tidy.encode()
-    return tidy, is_plain and (data.isascii() or not is_ansi)
-
-
-def _decoded_line(line: bytes, code_page: str | None) -> str:
-    """Decode a line by itself, since editors leave files of mixed code pages."""
-    for encoding in ("utf-8", (code_page or "").strip()):
-        with suppress(UnicodeDecodeError, LookupError):
-            return line.decode(encoding)
-    return line.decode("cp1252", "replace")  # what the format calls ANSI
+    return tidy, is_plain and path.suffix.islower() and (data.isascii() or not is_ansi)
 
 
 def field(text: str, key: str) -> str | None:
@@ -72,8 +53,7 @@ def readable_header(header: Path, folder: Path) -> tuple[Path, str, list[Path]]:
     It is the header itself if possible, and else a tidy copy in `folder`.
     """
     header = header.absolute()
-    text, is_plain = _decoded(header)
-    is_plain &= header.suffix.islower()
+    text, is_plain = _tidied(header)
     files = [header]
     for key in ("DataFile", "MarkerFile"):
         if not (path := _companion(header, name := field(text, key))):
@@ -81,8 +61,8 @@ def readable_header(header: Path, folder: Path) -> tuple[Path, str, list[Path]]:
         files.append(path)
         is_plain &= path == header.parent / str(name)
         if key == "MarkerFile" and path.is_file():
-            markers, are_plain = _decoded(path)
-            is_plain &= are_plain and path.suffix.islower()
+            markers, are_plain = _tidied(path)
+            is_plain &= are_plain
             path = folder / "markers.vmrk"
             path.write_text(_with_field(markers, "Codepage", "UTF-8"), "utf-8")
         text = _with_field(text, key, path)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 OPTION_HINT = "--read-option KEY=VALUE (a keyword of read_recording in Python)"
 _MISSING_PACKAGE = re.compile(r"pip install ([\w.-]+)|No module named '(\w+)")
+_LONGEST_CAUSE = 300  # characters; a reader may quote the file's bytes
 
 
 class RefusalError(ValueError):
@@ -16,6 +17,18 @@ class RefusalError(ValueError):
 
 class NotARecordingError(RefusalError):
     """An intact file that holds something else, such as an ICA or a hypnogram."""
+
+
+def check_present(path: Path) -> None:
+    """Refuse a path at which there is nothing, as in DataLad before ``get``."""
+    if path.exists():
+        return
+    if path.is_symlink():
+        raise FileNotFoundError(
+            f"{path} is a link to a file that is not there. In a DataLad or git-annex "
+            "dataset, fetch it with datalad get."
+        )
+    raise FileNotFoundError(f"There is no file {path}. Check the path.")
 
 
 def truncated(path: Path, how: str, is_readable: bool = True) -> RefusalError:
@@ -30,8 +43,9 @@ def truncated(path: Path, how: str, is_readable: bool = True) -> RefusalError:
     )
 
 
-def damaged(path: Path, how: str) -> RefusalError:
+def damaged(path: Path, how: object) -> RefusalError:
     """Return the error for a file that is not what its name says."""
+    how = " ".join(str(how).split())[:_LONGEST_CAUSE]
     return RefusalError(
         f"Cannot read {path}: it is truncated, damaged or not a recording ({how}). "
         "Check the file and its name."
@@ -43,27 +57,24 @@ def explained(path: Path, error: Exception) -> ValueError:
     cause = " ".join(str(error).split())
     if not cause:  # such as an assertion, whose line tells more than its name
         cause = f"at {traceback.extract_tb(error.__traceback__)[-1].line!r}"
-    package = None
-    if found := _MISSING_PACKAGE.search(cause):
-        package = found[1] or found[2]
-    elif "v7.3" in cause:  # SciPy reads older MATLAB files only
-        package = "pymatreader"
-    if package:
+    found = _MISSING_PACKAGE.search(cause)
+    is_missing = re.search("but next file|file .* not found", cause)
+    cause = cause[:_LONGEST_CAUSE]
+    if found or "v7.3" in cause:  # SciPy reads older MATLAB files only
+        package = found[1] or found[2] if found else "pymatreader"
         reason = f"MNE needs the package {package} for it. Run: pip install {package}"
-    elif isinstance(error, FileNotFoundError) or re.search(
-        "but next file|file .* not found", cause
-    ):
+    elif isinstance(error, FileNotFoundError) or is_missing:
         reason = (
-            f"a file that belongs with it is missing ({cause[:300]}). Keep all the "
+            f"a file that belongs with it is missing ({cause}). Keep all the "
             "files of a recording together, under their own names."
         )
     elif isinstance(error, NotImplementedError):
-        reason = f"MNE does not read this variant of the format ({cause[:300]})."
+        reason = f"MNE does not read this variant of the format ({cause})."
     elif "even multiple of the trial size" in cause:  # CTF
         return truncated(path, "it ends in the middle of a trial", False)
     else:
         reason = (
-            f"MNE's reader failed ({cause[:300]}). Check that the file is whole and is "
+            f"MNE's reader failed ({cause}). Check that the file is whole and is "
             f"what its name says. If the reader needs an option, give {OPTION_HINT}."
         )
     return ValueError(f"Cannot read {path}: {reason}")

@@ -10,16 +10,14 @@ from typing import Any
 import mne
 
 from ..core import mne_private
+from ..core.edf import record_gaps
 from ..core.messages import listed, warn
 from ..core.outputs import PathLike
-from ..core.pauses import edf_pauses
 from ..core.recording import Inst
-from .errors import NotARecordingError, RefusalError, explained, truncated
-from .formats import first_bytes
+from .errors import RefusalError, check_present, explained, truncated
+from .formats import first_bytes, main_file
 from .mending import mended
 from .vendors import Opener
-
-__all__ = ["NotARecordingError", "read_recording"]
 
 # What MNE remarks on a name, on loading, and on a FIF file's end, which is checked.
 _HARMLESS = (
@@ -66,8 +64,15 @@ def read_recording(
     write_recording
     """
     path = Path(fname).expanduser()
-    _check_presence(path)
-    opener = Opener(path, options, allow_truncated)
+    check_present(path)
+    if path.is_file() and not path.stat().st_size:
+        raise ValueError(f"{path} is empty. Copy it again from its source.")
+    if first_bytes(path).startswith(_PLACEHOLDERS):
+        raise ValueError(
+            f"{path} only stands in for the recording. Fetch that with git lfs pull or "
+            "datalad get."
+        )
+    opener = Opener(path if reader else main_file(path), options, allow_truncated)
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
         try:
@@ -76,56 +81,32 @@ def read_recording(
             raise
         except Exception as error:  # MNE's readers fail in many ways on foreign bytes
             raise explained(path, error) from error
-    remarks = [
-        w for w in caught if issubclass(w.category, RuntimeWarning | UserWarning)
-    ]
+    kinds = RuntimeWarning | UserWarning
+    remarks = [str(w.message) for w in caught if issubclass(w.category, kinds)]
     harmless = _HARMLESS
     if isinstance(inst, mne.io.BaseRaw):
         if not (file := mne_private.parts_of(inst)[0].edf):
-            _check_end(opener, inst, [str(w.message) for w in remarks])
-        elif edf_pauses(file):  # they are about to be put back
+            _check_end(opener, inst, remarks)
+        elif record_gaps(file):  # they are about to be put back
             harmless += f"|{_ANNOTATIONS_CUT}"
         if not inst.n_times:
             raise truncated(path, "it holds no samples", False)
         inst = mended(inst)
-    for remark in dict.fromkeys(str(w.message) for w in remarks):
+    for remark in dict.fromkeys(remarks):
         if not re.search(harmless, remark):
             warn(remark)
-    items = _averages(path, inst) if isinstance(inst, list) else [inst]
+    items = _without_errors(inst) if isinstance(inst, list) else [inst]
     for item in items:
         mne_private.note_files(item, [opener.path.absolute(), *opener.files])
     return items[0] if len(items) == 1 else items
 
 
-def _check_presence(path: Path) -> None:
-    if not path.exists():
-        if path.is_symlink():
-            raise FileNotFoundError(
-                f"{path} is a link to a file that is not there. In a DataLad dataset, "
-                "fetch it with datalad get."
-            )
-        raise FileNotFoundError(f"There is no file {path}. Check the path.")
-    if path.is_file() and not path.stat().st_size:
-        raise ValueError(f"{path} is empty. Copy it again from its source.")
-    if first_bytes(path, 32).startswith(_PLACEHOLDERS):
-        raise ValueError(
-            f"{path} only stands in for the recording. Fetch that with git lfs pull or "
-            "datalad get."
-        )
-
-
 def _named(reader: str) -> Any:
-    readers = {
-        name: module
-        for module in (mne, mne.io)
-        for name in dir(module)
-        if name.startswith(("read_raw", "read_epochs", "read_evoked"))
-    }
-    if reader not in readers:
-        raise RefusalError(
-            f"MNE has no reader {reader}, but {listed(sorted(readers), 50)}."
-        )
-    return getattr(readers[reader], reader)
+    kinds = ("read_raw", "read_epochs", "read_evoked")
+    known = sorted({n for n in [*dir(mne), *dir(mne.io)] if n.startswith(kinds)})
+    if reader not in known:
+        raise RefusalError(f"MNE has no reader {reader}, but {', '.join(known)}.")
+    return getattr(mne.io, reader, None) or getattr(mne, reader)
 
 
 def _check_end(opener: Opener, raw: mne.io.BaseRaw, remarks: list[str]) -> None:
@@ -139,11 +120,9 @@ def _check_end(opener: Opener, raw: mne.io.BaseRaw, remarks: list[str]) -> None:
         raise truncated(opener.path, "its last samples are missing", False) from error
 
 
-def _averages(path: Path, evokeds: list[mne.Evoked]) -> list[mne.Evoked]:
+def _without_errors(evokeds: list[mne.Evoked]) -> list[mne.Evoked]:
     """Leave out standard errors beside averages: no cleaning applies to them."""
     errors = [evoked for evoked in evokeds if evoked.kind == "standard_error"]
-    if not evokeds:
-        raise NotARecordingError(f"Cannot read {path}: it holds no average.")
     if errors and len(errors) < len(evokeds):
         warn(f"Leaving out the standard errors of {listed(e.comment for e in errors)}.")
         return [evoked for evoked in evokeds if evoked.kind != "standard_error"]

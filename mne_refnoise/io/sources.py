@@ -8,11 +8,17 @@ from pathlib import Path
 import mne
 
 from ..core import mne_private
+from ..core.edf import number, read_header
 from ..core.provenance import history
 from ..core.recording import Inst
 from .edf.fields import MARK, has_date_of
-from .edf.header import number, read_header
+from .fif_tags import fif_content
 from .formats import is_edf, is_fif
+
+
+def as_list(inst: Inst) -> list[Inst]:
+    """Return the averages in a list, or else the one container."""
+    return inst if isinstance(inst, list) else [inst]
 
 
 def fif_parts(first: Path) -> list[Path]:
@@ -26,16 +32,14 @@ def fif_parts(first: Path) -> list[Path]:
     return parts
 
 
-def source_files(inst: Inst) -> list[Path]:
+def source_files(inst: Inst, source: Path | None = None) -> list[Path]:
     """Return every file that the data were or will be read from, the main one first."""
-    files: dict[Path, None] = {}
-    for item in inst if isinstance(inst, list) else [inst]:
-        for path in map(Path.absolute, mne_private.named_files(item)):
-            if path not in files and path.exists():
-                files |= dict.fromkeys(
-                    [path, *(fif_parts(path) if is_fif(path) else ())]
-                )
-    return list(files)
+    named = [path for item in as_list(inst) for path in mne_private.named_files(item)]
+    files: list[Path] = []
+    for path in map(Path.absolute, filter(None, [source, *named])):
+        if path not in files and path.exists():
+            files += fif_parts(path) if is_fif(path) else [path]
+    return list(dict.fromkeys(files))
 
 
 def may_be_cut_from(inst: Inst, path: Path) -> bool:
@@ -44,7 +48,7 @@ def may_be_cut_from(inst: Inst, path: Path) -> bool:
     MNE's forget their file. An earlier output of the same step would hold epochs or
     averages too, so a file that holds what comes before them is none.
     """
-    items = inst if isinstance(inst, list) else [inst]
+    items = as_list(inst)
     info, is_average = items[0].info, isinstance(items[0], mne.Evoked)
     if isinstance(inst, mne.io.BaseRaw):
         return False
@@ -52,7 +56,7 @@ def may_be_cut_from(inst: Inst, path: Path) -> bool:
         if is_fif(path):
             earlier = ("Raw", "Epochs") if is_average else ("Raw",)
             is_from_fif = info["file_id"] is not None
-            return is_from_fif and mne_private.fif_content(path) in earlier
+            return is_from_fif and fif_content(path) in earlier
         header = read_header(path)
         seconds = sum(len(item.times) for item in items) / info["sfreq"]
         is_longer = header.n_records * number(header.duration) > 2 * seconds
@@ -69,6 +73,6 @@ def applied_marks(inst: Inst, info: mne.Info, source: Path | None = None) -> lis
     texts = []
     for path in [*mne_private.named_files(inst), *([source] if source else [])]:
         if is_edf(path):
-            with suppress(OSError, EOFError, ValueError):  # gone since it was loaded
+            with suppress(OSError, ValueError):  # gone since it was loaded
                 texts += [signal.prefiltering for signal in read_header(path).signals]
     return list(dict.fromkeys(MARK.findall(" ".join(texts + history(info)))))

@@ -1,7 +1,8 @@
-"""Users' text in files that hold fewer characters than it has."""
+"""Users' text, as editors save it and in files that hold fewer characters."""
 
 from __future__ import annotations
 
+import json
 import re
 import unicodedata
 from contextlib import suppress
@@ -12,6 +13,23 @@ _SPELT = str.maketrans(
     | {"ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "°": "deg", "Ω": "Ohm"}
 )
 _SHIFT_JIS_MICROVOLT = "\x83\xcaV"  # as Japanese recorders write it, and MNE reads it
+
+
+def decoded(content: bytes, code_page: str = "cp1252") -> tuple[str, bool]:
+    """Return a file's text, and whether all of it is in UTF-8 or UTF-16.
+
+    Other lines are taken to be in `code_page`, since editors leave mixed files.
+    """
+    with suppress(UnicodeDecodeError):
+        return content.decode(json.detect_encoding(content)), True
+
+    def line_of(line: bytes) -> str:
+        for encoding in ("utf-8-sig", code_page):
+            with suppress(UnicodeDecodeError, LookupError):
+                return line.decode(encoding)
+        return line.decode("cp1252", "replace")
+
+    return "".join(map(line_of, content.splitlines(keepends=True))), False
 
 
 def utf8_if_valid(latin: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import re
 import struct
 import tempfile
 from collections.abc import Callable
@@ -15,32 +14,19 @@ import mne
 import numpy as np
 
 from ..core import mne_private
+from ..core.edf import ANNOTATION_LABELS, NAMES, VERSIONS, read_header, sample_width
 from ..core.messages import listed, warn
 from . import brainvision
-from .edf.header import ANNOTATION_LABELS, VERSIONS, read_header, sample_width
 from .errors import OPTION_HINT, NotARecordingError, RefusalError, damaged, truncated
-from .formats import (
-    EDF_ENDINGS,
-    EDF_START,
-    FIF_ENDINGS,
-    RECORDING_ENDINGS,
-    ending,
-    first_bytes,
-    is_bti,
-)
+from .fif_tags import fif_content
+from .formats import RECORDING_ENDINGS, first_bytes, format_of, lost_ending
+from .sources import fif_parts
 from .text import utf8_if_valid
 
-# The samples, or the markers, were named in place of the header.
-_HEADERS = {
-    ".eeg": (".vhdr", ".ahdr"),
-    ".dat": (".vhdr", ".lay"),
-    ".vmrk": (".vhdr",),
-    ".amrk": (".ahdr",),
-    ".fdt": (".set",),
-}
 # In 32-bit samples the upper halves change this much less than the lower, at most; in
 # 16-bit samples they are other channels, and change at least that much as much.
 _WIDE_RATIO, _NARROW_RATIO = 0.05, 0.25
+_CNT_FRAMES_SEEN = 2000
 _CNT_HEADER, _CNT_CHANNEL_HEADER = 900, 75  # bytes
 _CNT_OVERFLOW = 2e9  # bytes; in a larger file the position of the events does not fit
 
@@ -54,8 +40,8 @@ class Opener:
     allow_truncated: bool
     files: list[Path] = field(default_factory=list)  # beside those that MNE lists
 
-    def call(self, reader: Callable, *files: Path | None, **defaults: Any) -> Any:
-        """Run one of MNE's readers, on the file itself unless others are given."""
+    def call(self, reader: Callable, file: Path | None = None, **defaults: Any) -> Any:
+        """Run one of MNE's readers, on the file itself unless another is given."""
         known = list(inspect.signature(reader).parameters)[1:]
         unknown = [key for key in self.options if key not in known]
         if unknown and "kwargs" not in known:
@@ -63,7 +49,7 @@ class Opener:
                 f"{self.path.name} is read by MNE's {reader.__name__}, which has no "
                 f"option {listed(unknown)}. It has {listed(known, 20)}."
             )
-        return reader(*files or [self.path], **defaults | self.options)
+        return reader(file or self.path, **defaults | self.options)
 
     def check_length(self, is_whole: bool, how: str) -> None:
         """Refuse a file that is cut short, unless the user has allowed that."""
@@ -73,83 +59,47 @@ class Opener:
             warn(f"{self.path.name} is truncated ({how}). Reading what is there.")
 
     def open(self) -> Any:
-        """Choose the reader by the file's name, its neighbours and its first bytes."""
-        for header in map(self.path.with_suffix, _HEADERS.get(ending(self.path), ())):
-            if header.is_file():
-                self.path = header
-                break
-        path, kind = self.path, ending(self.path)
-        if path.is_dir() and len(inside := [*filter(is_bti, path.iterdir())]) == 1:
-            self.path = inside[0]  # as BIDS keeps BTi/4D files
-            return _bti(self)
-        if kind in _OPENERS:
-            return _OPENERS[kind](self)
-        if (
-            is_bti(path)
-            or (path.is_file() and not kind and path.with_name("config").is_file())
-            or "config_fname" in self.options
-        ):
-            return _bti(self)
-        if name := _plain_reader(path, kind):
-            return self.call(getattr(mne.io, name, None) or getattr(mne, name))
+        """Run the reader of the file's format."""
+        name = "bti" if "config_fname" in self.options else format_of(self.path)
+        if name in _OPENERS:
+            return _OPENERS[name](self)
         try:
-            return self.call(mne.io.read_raw)
+            return self.call(getattr(mne.io, f"read_raw_{name}", mne.io.read_raw))
         except ValueError as error:
             if "Unsupported file type" not in str(error):
                 raise
-        if first_bytes(path).startswith(EDF_START):
-            raise RefusalError(
-                f"Cannot read {path}: it is EDF, but MNE goes by the name. Rename it, "
-                "or make a link to it, to end in .edf."
-            )
+        if lost := lost_ending(self.path):
+            raise _misnamed(self.path, lost)
         raise RefusalError(
-            f"Cannot read {path}: its name tells no format that MNE reads, as "
+            f"Cannot read {self.path}: its name tells no format that MNE reads, as "
             f"{' '.join(RECORDING_ENDINGS)} do. If one of MNE's readers suits it, name "
             f"that with reader=read_raw_..., as {OPTION_HINT}."
         )
 
 
-def _plain_reader(path: Path, kind: str) -> str | None:
-    """Name the reader that ``mne.io.read_raw`` lacks, or whose errors it hides."""
-    if kind in (".raw", ".egi"):
-        return "read_raw_egi"
-    if kind in (".avr", ".mul"):
-        return "read_evoked_besa"
-    if kind == ".gdf":
-        return "read_raw_gdf"
-    if kind == ".dat" and path.with_suffix(".dap").is_file():
-        return "read_raw_curry"
-    if re.fullmatch(r"\.ns\d", kind):
-        return "read_raw_nsx"
-    if kind == ".mff":
-        categories = first_bytes(path / "categories.xml", 2**16)
-        return "read_evokeds_mff" if b"<name>Average<" in categories else "read_raw_egi"
-    if path.is_dir() and any(path.glob("*.ncs")):
-        return "read_raw_neuralynx"
-    return None
+def _misnamed(path: Path, ending: str) -> RefusalError:
+    return RefusalError(
+        f"Cannot read {path}: it is {ending[1:].upper()}, but MNE goes by the name. "
+        f"Rename it, or make a link to it, to end in {ending}."
+    )
 
 
 def _fif(opener: Opener) -> Any:
-    path = opener.path
-    part: Path | None = path
-    seen = set()
-    while part and part.is_file() and part not in seen:
-        seen.add(part)
+    for part in fif_parts(path := opener.path):
         try:
-            is_whole, following = mne_private.inspect_fif(part)
+            is_whole, _ = mne_private.inspect_fif(part)
         except (PermissionError, MemoryError):
             raise
         except Exception as error:  # foreign bytes fail in many ways
-            raise damaged(part, " ".join(str(error).split())[:200]) from error
+            raise damaged(part, error) from error
         opener.check_length(is_whole, f"{part.name} ends in the middle of its data")
-        part = following
-    content = mne_private.fif_content(path)
-    if content == "Raw":
-        return opener.call(mne.io.read_raw_fif, allow_maxshield=True)
+    content = fif_content(path)
     if content == "Epochs":
         return opener.call(mne.read_epochs, proj=False)
     if content == "Evoked":
         return opener.call(mne.read_evokeds, proj=False, allow_maxshield=True)
+    if content != "other":
+        return opener.call(mne.io.read_raw_fif, allow_maxshield=True)
     with mne.use_log_level("error"):
         held = mne.what(path)
     raise NotARecordingError(
@@ -163,9 +113,9 @@ def _edf(opener: Opener) -> Any:
     try:
         header = read_header(path)
         sizes = {width: header.file_size(width) for width in VERSIONS}
-    except (EOFError, ValueError) as error:
+    except ValueError as error:
         raise damaged(path, f"it has no EDF header: {error}") from error
-    if all(signal.label in ANNOTATION_LABELS for signal in header.signals):
+    if all(signal.label in ANNOTATION_LABELS.values() for signal in header.signals):
         raise NotARecordingError(
             f"Cannot read {path}: it holds annotations alone, as a hypnogram does, and "
             "no signal. In Python, mne.read_annotations reads it."
@@ -174,10 +124,7 @@ def _edf(opener: Opener) -> Any:
     if size != sizes[width] and (
         size == sizes[other] or (width == 2 and header.version == VERSIONS[3])
     ):
-        raise RefusalError(
-            f"Cannot read {path}: its samples have {8 * other} bits, and MNE goes by "
-            f"the name. Rename it to end in {EDF_ENDINGS[other == 3]}."
-        )
+        raise _misnamed(path, f".{NAMES[other].lower()}")
     # A recorder that was not stopped leaves the length open, or says too little.
     opener.check_length(size >= sizes[width], "it holds less than its header says")
     reader = mne.io.read_raw_bdf if width == 3 else mne.io.read_raw_edf
@@ -268,7 +215,8 @@ def _cnt_format(path: Path, start: int, n_channels: int) -> str:
     """Tell from a Neuroscan file's samples how wide they are; its header does not."""
     frame = 4 * n_channels
     n_frames = (path.stat().st_size - start) // frame
-    offset, count = start + n_frames // 4 * frame, min(n_frames // 2, 2000) * frame // 2
+    offset = start + n_frames // 4 * frame
+    count = min(n_frames // 2, _CNT_FRAMES_SEEN) * frame // 2
     halves = np.fromfile(path, "<i2", count, offset=offset).reshape(-1, n_channels, 2)
     steps = np.abs(np.diff(halves.astype(float), axis=0))
     lower, upper = np.median(steps.mean(axis=0), axis=0) if len(steps) else (0, 0)
@@ -304,28 +252,26 @@ def _kit(opener: Opener) -> Any:
     return opener.call(mne.read_epochs_kit, events=events).shift_time(-n_before / sfreq)
 
 
-def _bin(opener: Opener) -> Any:
-    path = opener.path
-    if path.with_suffix(".txt").exists() or not path.name.endswith("_meg.bin"):
-        raw = opener.call(mne.io.read_raw_artemis123, add_head_trans=False)
-        is_whole = not path.stat().st_size % (4 * raw.info["nchan"])
-        opener.check_length(is_whole, "it ends in the middle of a sample")
-        return raw
-    return opener.call(mne.io.read_raw_fil)
+def _artemis(opener: Opener) -> Any:
+    raw = opener.call(mne.io.read_raw_artemis123, add_head_trans=False)
+    is_whole = not opener.path.stat().st_size % (4 * raw.info["nchan"])
+    opener.check_length(is_whole, "it ends in the middle of a sample")
+    return raw
+
+
+def _egi(opener: Opener) -> Any:
+    is_averaged = b"<name>Average<" in first_bytes(
+        opener.path / "categories.xml", 2**16
+    )
+    return opener.call(mne.read_evokeds_mff if is_averaged else mne.io.read_raw_egi)
 
 
 def _bti(opener: Opener) -> Any:
     config, head_shape = map(opener.path.absolute().with_name, ("config", "hs_file"))
     if not config.exists() and "config_fname" not in opener.options:
         raise FileNotFoundError(f"BTi/4D data need {config}")
-    return opener.call(
-        mne.io.read_raw_bti,
-        opener.path,
-        opener.options.pop("config_fname", config),
-        opener.options.pop(
-            "head_shape_fname", head_shape if head_shape.exists() else None
-        ),
-    )
+    found = head_shape if head_shape.exists() else None
+    return opener.call(mne.io.read_raw_bti, config_fname=config, head_shape_fname=found)
 
 
 def _fieldtrip(opener: Opener) -> Any:
@@ -348,14 +294,18 @@ def _fieldtrip(opener: Opener) -> Any:
         return opener.call(mne.read_epochs_fieldtrip, info=None)
 
 
-_OPENERS: dict[str, Callable[[Opener], Any]] = {
-    **dict.fromkeys(FIF_ENDINGS, _fif),
-    **dict.fromkeys(EDF_ENDINGS, _edf),
-    **dict.fromkeys((".vhdr", ".ahdr"), _brainvision),
-    **dict.fromkeys((".con", ".sqd"), _kit),
-    ".set": _eeglab,
-    ".cnt": _cnt,
-    ".bin": _bin,
-    ".mat": _fieldtrip,
-    ".data": lambda opener: opener.call(mne.io.read_raw_nicolet, ch_type="eeg"),
+# The formats that need more than a call of mne.io.read_raw_NAME.
+_OPENERS: dict[str | None, Callable[[Opener], Any]] = {
+    "artemis123": _artemis,
+    "besa": lambda opener: opener.call(mne.read_evoked_besa),
+    "brainvision": _brainvision,
+    "bti": _bti,
+    "cnt": _cnt,
+    "edf": _edf,
+    "eeglab": _eeglab,
+    "egi": _egi,
+    "fieldtrip": _fieldtrip,
+    "fif": _fif,
+    "kit": _kit,
+    "nicolet": lambda opener: opener.call(mne.io.read_raw_nicolet, ch_type="eeg"),
 }

@@ -14,7 +14,7 @@ from ..core.recording import Inst
 from .edf.writer import check_edf, write_edf
 from .fif import check_fif, write_fif
 from .formats import FIF_ENDINGS, is_edf, is_fif
-from .sources import fif_parts, may_be_cut_from, source_files
+from .sources import as_list, fif_parts, may_be_cut_from, source_files
 
 
 def check_format(inst: Inst, fname: PathLike) -> None:
@@ -24,9 +24,9 @@ def check_format(inst: Inst, fname: PathLike) -> None:
         raise ValueError(
             f"The output's name must end in .fif or .edf (or .bdf), unlike {name}."
         )
-    items = inst if isinstance(inst, list) else [inst]
+    items = as_list(inst)
     kinds = (
-        mne.Evoked if items is inst else mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
+        (mne.Evoked,) if items is inst else (mne.io.BaseRaw, mne.BaseEpochs, mne.Evoked)
     )
     if not items or not all(isinstance(item, kinds) for item in items):
         raise TypeError("Expected Raw, Epochs, Evoked or a list of Evoked.")
@@ -34,8 +34,9 @@ def check_format(inst: Inst, fname: PathLike) -> None:
         raise ValueError(
             "The averages in one file must have the same channels and sampling rate."
         )
-    for item in items if is_edf(name) else items[:1]:
-        (check_edf if is_edf(name) else check_fif)(item)
+    check = check_edf if is_edf(name) else check_fif
+    for item in items:
+        check(item)
 
 
 def existing_output(fname: PathLike) -> list[Path]:
@@ -43,10 +44,8 @@ def existing_output(fname: PathLike) -> list[Path]:
     path = Path(fname).expanduser()
     if not is_fif(path):
         return [path] if path.is_file() else []
-    stem, ending = os.path.splitext(path.name)
-    start, _, suffix = stem.rpartition("_")
-    firsts = path, path.with_name(f"{start}_split-01_{suffix}{ending}")
-    return _own_parts(path, firsts)
+    start, _, rest = path.name.rpartition("_")
+    return _own_parts(path, [path, path.with_name(f"{start}_split-01_{rest}")])
 
 
 def _own_parts(path: Path, firsts: Sequence[Path]) -> list[Path]:
@@ -107,20 +106,19 @@ def write_recording(
     read_recording
     """
     check_format(inst, fname)
-    given = [Path(source).expanduser()] if source else []
-    own = [*given, *source_files(inst)]
-    inputs = [*own, *(p for g in given if is_fif(g) for p in fif_parts(g)), *protect]
+    given = Path(source).expanduser() if source else None
+    own = source_files(inst, given)
+    origin, inputs = given or next(iter(own), None), [*own, *protect]
     path = check_output(fname, overwrite, inputs)
     old = existing_output(path)
     if old:
         check_output(old[0], overwrite, inputs)
-        if not own and may_be_cut_from(inst, old[0]):
+        if not origin and may_be_cut_from(inst, old[0]):
             raise ValueError(
                 f"The output {old[0]} is an input, as far as can be told: it holds "
                 "data from which these could have been cut. Choose another name, or "
                 "name their true file with source=."
             )
-    origin = own[0] if own else None
     inst = [inst] if isinstance(inst, mne.Evoked) else inst
     with safe_output(path, overwrite) as draft:
         if is_edf(path):

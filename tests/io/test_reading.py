@@ -11,8 +11,8 @@ from scipy.io import savemat
 
 import mne_refnoise as rn
 from mne_refnoise.core.recording import Recording
+from mne_refnoise.io.errors import NotARecordingError
 from mne_refnoise.io.formats import is_bti, looks_like_recording
-from mne_refnoise.io.reading import NotARecordingError
 from mne_refnoise.io.sources import source_files
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -172,7 +172,12 @@ def test_pauses_of_persyst(tmp_path, smooth_noise, name):
 @pytest.mark.parametrize("name", ["c,rfDC", "c,rfhp0.1Hz", "0", "renamed"])
 def test_bti_files_go_to_mnes_reader_with_their_config(fif, monkeypatch, name):
     calls, raw, folder = [], mne.io.read_raw(fif), fif.parent
-    monkeypatch.setattr(mne.io, "read_raw_bti", lambda *args: calls.append(args) or raw)
+
+    def read_raw_bti(pdf_fname, config_fname, head_shape_fname):
+        calls.append((pdf_fname, config_fname, head_shape_fname))
+        return raw
+
+    monkeypatch.setattr(mne.io, "read_raw_bti", read_raw_bti)
     for file in (name, "config"):
         (folder / file).write_bytes(b"1")
     assert rn.read_recording(folder / name) is raw

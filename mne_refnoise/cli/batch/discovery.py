@@ -16,15 +16,16 @@ from ...io.bids.paths import (
     split_number,
     without_split,
 )
+from ...io.errors import check_present
+from ...io.fif_tags import fif_content, is_continued
 from ...io.formats import (
     FOLDER_ENDINGS,
     RECORDING_ENDINGS,
     ending,
-    first_bytes,
     is_fif,
     looks_like_recording,
+    lost_ending,
 )
-from .fif_tags import holds_samples, is_continued
 
 # The endings of MNE's other products; they decide only where the content cannot.
 _OTHER_FIF = re.compile(
@@ -35,11 +36,6 @@ _BIDS_COMPANIONS = re.compile(r"^sub-.*_(markers|headshape|nirs)\.|acq-calibrati
 # Formats that BIDS admits and MNE cannot read. They must not go unnoticed.
 _ONLY_IN_BIDS = (".nwb", ".kdf", ".raw")
 _NOT_DATA_IN_BIDS = ("derivatives", "sourcedata", "code", "stimuli")
-# How EDF, BDF, GDF and FIF files start, for those that have lost their ending.
-_SIGNATURES = re.compile(
-    rb"0 {7}.{160}\d\d\.\d\d\.|\xffBIOSEMI|GDF \d|\0\0\0d\0\0\0\x1f"
-)
-_SIGNATURE_BYTES = 176
 _MNE_ENDINGS = ("raw", "raw_sss", "raw_tsss", "_meg", "_eeg", "_ieeg", "epo", "ave")
 
 
@@ -62,11 +58,11 @@ def _is_recording(path: Path) -> bool:
         return True
     if not path.is_file():  # a folder format, a link to nothing, or a pipe
         return (path.is_dir() or not path.exists()) and looks_like_recording(path)
-    if is_fif(path):
-        found = holds_samples(path)
-        return not _OTHER_FIF.search(path.name.lower()) if found is None else found
-    start = first_bytes(path, _SIGNATURE_BYTES)
-    return looks_like_recording(path) or bool(_SIGNATURES.match(start))
+    if not is_fif(path):
+        return looks_like_recording(path) or bool(lost_ending(path))
+    if content := fif_content(path):
+        return content != "other"
+    return not _OTHER_FIF.search(path.name.lower())
 
 
 def _is_later_part(path: Path) -> bool:
@@ -85,7 +81,7 @@ def _is_later_part(path: Path) -> bool:
     number = int(found[2]) - 1
     previous = path.with_name(f"{found[1]}{f'-{number}' if number else ''}{found[3]}")
     # run-1.fif may as well be a recording of its own beside run.fif.
-    return previous.is_file() and is_continued(previous)
+    return is_continued(previous)
 
 
 def _walk(tree: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
@@ -136,7 +132,7 @@ def plan(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     output = Path(os.path.abspath(output))
     inputs = [Path(os.path.abspath(path)) for path in inputs]
     if not any(map(os.path.lexists, inputs)):
-        raise FileNotFoundError(f"There is no file {inputs[0]}. Check the path.")
+        check_present(inputs[0])
     root = Path(os.path.commonpath([p if is_tree(p) else p.parent for p in inputs]))
     if output.resolve() == root.resolve():
         raise ValueError("The output folder is the input folder. Choose another one.")

@@ -17,7 +17,7 @@ from ...core.provenance import notes
 from ...core.recording import Inst, Recording
 from ...io.bids.derivative import last_sidecar, source_sidecars
 from ...io.bids.paths import split_number
-from ...io.reading import NotARecordingError
+from ...io.errors import NotARecordingError
 from ...io.writing import existing_output
 from ..cleaning import Cleaning, loaded_if_small
 from ..command import draw_off_screen
@@ -87,7 +87,10 @@ def _result(job: Namespace, warnings: list[str]) -> Row:
         raise ValueError("The first part of this split recording is missing.")
     cleaning = Cleaning(job)
     checksum = _checksum(cleaning)
-    if not job.overwrite and (parts := existing_output(job.output)):
+    parts = existing_output(job.output)
+    if parts and not job.had_output:
+        job.overwrite = True  # a cluster has lost the result of a first attempt
+    elif parts and not job.overwrite:
         is_whole = not cleaning.bids or last_sidecar(cleaning.bids[1]).exists()
         if objection := _objection(job, checksum, is_whole):
             return {"status": "outdated", "message": f"{objection} {_REDO}"}
@@ -120,6 +123,7 @@ def _cleaned(job: Namespace, cleaning: Cleaning, warnings: list[str]) -> Row:
         report.unlink(missing_ok=True)  # it shows the output that was replaced
     return _change(cleaning.before, after) | {
         "status": "cleaned",
+        "options": job.options,
         "method": "; then ".join(model.describe().headline for model in models),
         "fitted_on": cleaning.room_file and cleaning.room_file.name,
         "message": " ".join(warnings),

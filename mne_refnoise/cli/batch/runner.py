@@ -14,10 +14,9 @@ from ...core.tables import cell_text
 from ...io.bids import derivative
 from ...io.bids.paths import BidsFile, has_mne_bids
 from ...io.bids.sidecars import WITHOUT_MNE_BIDS
-from ...io.bids.text import check_fetched
+from ...io.errors import check_present
 from ...io.formats import OUTPUT_ENDINGS, ending
 from ...io.writing import existing_output
-from ..cleaning import derivative_pair
 from ..command import LARGEST_SPLIT, check_report
 from ..methods import OPTIONS
 from .discovery import plan
@@ -56,9 +55,7 @@ def _jobs(args: Namespace) -> list[Namespace]:
     if isinstance(args.fit_on, Path):
         # Links stay as they are: the parts of a split file find each other by name.
         room = settings["fit_on"] = Path(os.path.abspath(args.fit_on))
-        check_fetched(room)
-        if not room.exists():
-            raise FileNotFoundError(f"There is no file {args.fit_on}. Check the path.")
+        check_present(room)
         if room.resolve() in map(Path.resolve, targets.values()):
             raise ValueError(f"{args.fit_on} would be overwritten. Move it elsewhere.")
     return [
@@ -78,10 +75,10 @@ def _derivatives(jobs: list[Namespace]) -> list[list[tuple[BidsFile, BidsFile]]]
         warn(WITHOUT_MNE_BIDS)
     by_root = defaultdict(list)
     for job in jobs:
-        if pair := derivative_pair(job.input, job.output):
+        if pair := derivative.derivative_pair(job.input, job.output):
             by_root[pair[1].root].append(pair)
-    for root, pairs in by_root.items():
-        derivative.check_dataset(root, pairs[0][0].root)
+    for pairs in by_root.values():
+        derivative.check_dataset(*pairs[0])
     return list(by_root.values())
 
 
@@ -96,32 +93,24 @@ def _earlier_rows(summary: Path, overwrite: bool) -> dict[str, Row]:
     }
 
 
-def _stamp(output: Path) -> tuple[int, int] | None:
-    """Return what changes when an output is written."""
-    if not (parts := existing_output(output)):
-        return None
-    return (status := parts[0].stat()).st_mtime_ns, status.st_ino
+def _record(job: Namespace, earlier: Row) -> Row:
+    """Return what holds of a job's output, wherever this run may be killed."""
+    if not job.had_output:
+        return {"options": job.options}
+    options = earlier.get("options")
+    if job.overwrite and options and options != job.options:
+        return earlier | {"options": f"{options}, or else {job.options}"}
+    return earlier
 
 
 def _row(job: Namespace, result: Row) -> Row:
-    """Join a result with the record of the output that is now on disk."""
-    row, stamp = {"input": job.label}, _stamp(job.output)
-    if stamp and stamp == job.stamp:
-        row = job.record | {"seconds": None} | row | {"output": job.output_label}
-    elif stamp or result["status"] == "waiting":
-        # On record before it is written, in case this run is killed.
-        row |= {"output": job.output_label, "options": job.options}
-    row |= result
-    if row["status"] == "skipped" and not row.get("options"):
+    """Join a result with the record of the output, if there is or will be one."""
+    row = dict.fromkeys(COLUMNS)
+    if result["status"] == "waiting" or existing_output(job.output):
+        row |= job.record | {"output": job.output_label, "seconds": None}
+    row |= result | {"input": job.label}
+    if row["status"] == "skipped" and not row["options"]:
         row["message"] = _UNKNOWN_OPTIONS
-    return {name: row.get(name) for name in COLUMNS}
-
-
-def _waiting_row(job: Namespace) -> Row:
-    """Return a row that stays true if this run is killed while it does the job."""
-    row = _row(job, {"status": "waiting"})
-    if job.overwrite and row["options"] and row["options"] != job.options:
-        row["options"] += f", or else {job.options}"
     return row
 
 
@@ -143,11 +132,9 @@ def run(args: Namespace) -> int:
     # Like the summary, the report is rewritten when a study is taken up again.
     check_report(args.report, args.overwrite or summary.exists())
     for job in jobs:
-        job.stamp = _stamp(job.output)
-        job.record = earlier.pop(job.output_label, {})
-        if not job.stamp:  # for a cluster that tries the job a second time
-            job.record = {"options": job.options}
-    rows = {job.label: _waiting_row(job) for job in jobs}
+        job.had_output = bool(existing_output(job.output))
+        job.record = _record(job, earlier.pop(job.output_label, {}))
+    rows = {job.label: _row(job, {"status": "waiting"}) for job in jobs}
     write_summary(summary, [*rows.values(), *earlier.values()])
     results = (
         on_cluster(jobs, args.scheduler)
@@ -163,9 +150,6 @@ def run(args: Namespace) -> int:
         results.close()  # stops the workers, which cannot tidy up themselves
         for job in jobs:
             remove_drafts(job.output)
-            if rows[job.label]["status"] == "waiting":
-                rows[job.label] = _row(job, {"status": "waiting"})
-        write_summary(summary, [*rows.values(), *earlier.values()])
         for pairs in derivatives:
             derivative.describe_dataset(pairs)
     if args.report:

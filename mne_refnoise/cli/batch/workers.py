@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from ..errors import describe
+from ..errors import describe, outlasting_pipes
 from .job import run_job
 from .summary import Row
 
@@ -25,7 +25,9 @@ Results: TypeAlias = Generator[tuple[Namespace, Row], None, None]
 # A fork spares the seconds that importing takes, but is safe on Linux only.
 _START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 _CONNECT_SECONDS = 10
-_IDLE_SECONDS = 60  # then a cluster gets its memory back
+# Warnings are global, and a cluster's worker has the memory for one recording.
+_ONE_AT_A_TIME = threading.Lock()
+_KILLED_WORKER = "Its worker died each time. Out of memory, or is the file damaged?"
 
 
 def _serve(connection: Any, n_threads: int | None) -> None:
@@ -39,11 +41,9 @@ def _serve(connection: Any, n_threads: int | None) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     parent = multiprocessing.parent_process()
     threading.Thread(target=follow_parent, args=[parent], daemon=True).start()
-    with threadpool_limits(n_threads):
+    with threadpool_limits(n_threads), outlasting_pipes():
         while True:
-            row = run_job(connection.recv())
-            sys.stdout.flush()
-            connection.send(row)
+            connection.send(run_job(connection.recv()))
 
 
 class _Worker:
@@ -55,14 +55,7 @@ class _Worker:
         self._process = context.Process(
             target=_serve, args=(far_end, n_threads), daemon=True
         )
-        # A daemon, such as a cluster's worker, may have no children, lest they
-        # outlive it. Ours see to that themselves.
-        current = multiprocessing.current_process()
-        was_daemon, current.daemon = current.daemon, False
-        try:
-            self._process.start()
-        finally:
-            current.daemon = was_daemon
+        self._process.start()
         far_end.close()
 
     def is_alive(self) -> bool:
@@ -95,60 +88,24 @@ def in_processes(jobs: Sequence[Namespace], n_jobs: int) -> Results:
     busy: dict[_Worker, Namespace] = {}
     try:
         while waiting or busy:
+            workers = [w for w in workers if w in busy or w.is_alive()]
             while waiting and len(busy) < n_jobs:
-                idle = [w for w in workers if w not in busy and w.is_alive()]
-                if not idle:
+                if len(workers) == len(busy):
                     workers.append(_Worker(n_threads))
-                worker = (idle or workers)[-1]
+                worker = next(w for w in workers if w not in busy)
                 busy[worker] = waiting.popleft()
                 worker.connection.send(busy[worker])
             ready = wait([worker.connection for worker in busy])
             for worker in [w for w in busy if w.connection in ready]:
                 yield busy.pop(worker), worker.result()
-                if not worker.is_alive():
-                    workers.remove(worker)
-                    worker.stop()
     finally:
         for worker in workers:
             worker.stop()
 
 
-class _ClusterChild:
-    """The process to which a cluster's worker hands its jobs.
-
-    It stays for the next job, because loading the compiled kernels takes seconds.
-    """
-
-    def __init__(self) -> None:
-        # The worker has several threads, but the memory for one recording.
-        self._lock = threading.Lock()
-        self._worker: _Worker | None = None
-        self._timer: threading.Timer | None = None
-
-    def run(self, job: Namespace) -> Row:
-        with self._lock:
-            if self._timer:
-                self._timer.cancel()
-            if not (self._worker and self._worker.is_alive()):
-                self._worker = _Worker(None)
-            self._worker.connection.send(job)
-            row = self._worker.result()
-            self._timer = threading.Timer(_IDLE_SECONDS, self._release)
-            self._timer.daemon = True
-            self._timer.start()
-        return row
-
-    def _release(self) -> None:
-        with self._lock:
-            if self._worker:
-                self._worker.stop()
-
-
-_CLUSTER_CHILD = _ClusterChild()
-
-
 def _cluster_task(job: Namespace) -> Row:
-    return _CLUSTER_CHILD.run(job)
+    with _ONE_AT_A_TIME:
+        return run_job(job)
 
 
 def on_cluster(jobs: Sequence[Namespace], address: str) -> Results:
@@ -175,10 +132,12 @@ def on_cluster(jobs: Sequence[Namespace], address: str) -> Results:
             for future in as_completed(futures, loop=client.loop):
                 try:
                     row = future.result()
-                except Exception as error:
+                except KilledWorker:
                     # Dask blames all tasks of a dead worker, so try each on its own.
-                    if isinstance(error, KilledWorker) and len(together) > 1:
+                    if len(together) > 1:
                         rounds.append([futures[future]])
                         continue
+                    row = {"status": "failed", "message": _KILLED_WORKER}
+                except Exception as error:
                     row = {"status": "failed", "message": describe(error)}
                 yield futures[future], row

@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output_options(parser, "a .fif, .edf or .bdf file")
     add_read_option(parser)
     add_split_option(parser)
+    parser.set_defaults(fit_on=None)
 
 
 def run(args: Namespace) -> None:

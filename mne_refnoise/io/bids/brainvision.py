@@ -5,7 +5,7 @@ The samples are 32-bit floats, as in FIF. pybv would need them all in memory.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
 import mne
@@ -14,7 +14,6 @@ from mne.io.constants import FIFF
 from ...core.outputs import PathLike, check_output, safe_output
 from ...core.recording import Inst, Recording
 
-ENDINGS = (".vhdr", ".vmrk", ".eeg")
 _MARKER_TYPES = (
     *("Stimulus", "Response", "Comment", "New Segment", "Time 0"),
     *("DC Correction", "Bad Interval", "SyncStatus", "Scanner"),
@@ -31,11 +30,10 @@ def units(info: mne.Info) -> list[str]:
 
 
 def write_brainvision(
-    inst: Inst, path: Path, overwrite: bool, protect: Iterable[PathLike]
+    inst: Inst, path: Path, overwrite: bool, protect: Sequence[PathLike]
 ) -> None:
     """Write the three files; epochs follow each other, each a segment."""
-    protect = list(protect)
-    for ending in ENDINGS:
+    for ending in (".vhdr", ".vmrk", ".eeg"):
         check_output(path.with_suffix(ending), overwrite, protect)
     recording, info = Recording(inst), inst.info
     scales = [1e6 if unit == "µV" else 1.0 for unit in units(info)]

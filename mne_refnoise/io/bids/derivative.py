@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,10 @@ from mne.io.constants import FIFF
 from ... import __version__
 from ...core.messages import warn
 from ...core.recording import Inst
-from ..formats import ending, is_edf, is_fif
+from ..formats import ending, is_edf
 from ..writing import existing_output
 from . import brainvision
-from .paths import DESCRIPTION, BidsFile
+from .paths import DESCRIPTION, BidsFile, has_mne_bids
 from .sidecars import AUXILIARY_TYPES, MEG_TYPES, MNE_TYPES, channel_rows, event_rows
 from .text import (
     MISSING,
@@ -52,22 +52,32 @@ def derived_name(source: BidsFile) -> str:
     return f"{source.stem}_{source.datatype}{kind}"
 
 
-def _is_ours(description: dict[str, Any]) -> bool:
-    makers = description.get("GeneratedBy")
-    return isinstance(makers, list) and any(
-        isinstance(maker, dict) and maker.get("Name") == _NAME for maker in makers[:1]
-    )
+def derivative_pair(source: Path, output: Path) -> tuple[BidsFile, BidsFile] | None:
+    """Place both files, if the output is the input's own in a BIDS derivative."""
+    file, target = BidsFile.find(source), BidsFile.named(output)
+    if not (file and target and has_mne_bids()) or target.root == file.root:
+        return None
+    is_own = target.relative == file.relative.with_name(derived_name(file))
+    return (file, target) if is_own else None
 
 
-def check_dataset(root: Path, source_root: Path) -> None:
+def check_dataset(source: BidsFile, target: BidsFile) -> None:
     """Refuse to write into a dataset that this package did not make."""
-    path = root / DESCRIPTION
-    is_source = root.resolve() == source_root.resolve()
+    path = target.root / DESCRIPTION
+    is_source = target.root.resolve() == source.root.resolve()
     if is_source or (os.path.lexists(path) and not _is_ours(read_json(path))):
+        which = "the source" if is_source else "another"
         raise ValueError(
-            f"{root} is {'the source' if is_source else 'another'} dataset. Write to a "
-            f"folder of its own, such as {source_root / 'derivatives' / 'refnoise'}."
+            f"{target.root} is {which} dataset. Write to a folder of its own, such as "
+            f"{source.root / 'derivatives' / 'refnoise'}."
         )
+
+
+def _is_ours(description: dict[str, Any]) -> bool:
+    match description:
+        case {"GeneratedBy": [{"Name": name}, *_]}:
+            return name == _NAME
+    return False
 
 
 def source_sidecars(source: BidsFile) -> list[Any]:
@@ -99,7 +109,7 @@ def write_sidecars(
         target.beside("channels.tsv"), table_text(_channels(inst, source, target))
     )
     events = event_rows(source)
-    if not events and not is_fif(target.path) and not is_edf(target.path):
+    if not events and ending(target.path) == ".vhdr":
         events = _annotation_rows(inst)  # BrainVision's markers alter their names
     for suffix in ("events.tsv", "events.json"):
         target.beside(suffix).unlink(missing_ok=True)
@@ -108,11 +118,14 @@ def write_sidecars(
         if meanings := source.metadata("events"):
             write_json(target.beside("events.json"), meanings)
     metadata = _relinked(source.metadata())
+    steps = [_step(model) for model in models]
+    if room:
+        steps[-1]["FittedOn"] = room
     done = "; then ".join(model.describe().headline for model in models)
     done = f"Cleaned by {_NAME} {__version__} with {done}."
     metadata |= {
         "Description": f"{metadata.get('Description', '')} {done}".strip(),
-        "CleaningSteps": [*metadata.get("CleaningSteps", []), *_steps(models, room)],
+        "CleaningSteps": [*metadata.get("CleaningSteps", []), *steps],
         "SamplingFrequency": inst.info["sfreq"],
         "PowerLineFrequency": inst.info["line_freq"] or MISSING,
         "Sources": [f"bids:raw:{source.relative.as_posix()}"],
@@ -123,20 +136,14 @@ def write_sidecars(
     write_json(last_sidecar(target), metadata)
 
 
-def _steps(models: Sequence[Transformer], room: str | None) -> list[dict[str, Any]]:
-    steps = []
-    for model in models:
-        described = model.describe()
-        step = {
-            "Method": described.call,
-            "Summary": described.summary,
-            "BrainSignal": described.brain or MISSING,
-            "Channels": list(model.ch_names_),
-        }
-        steps.append(step)
-    if room:
-        steps[-1]["FittedOn"] = room
-    return steps
+def _step(model: Transformer) -> dict[str, Any]:
+    described = model.describe()
+    return {
+        "Method": described.call,
+        "Summary": described.summary,
+        "BrainSignal": described.brain or MISSING,
+        "Channels": list(model.ch_names_),
+    }
 
 
 def _channels(inst: Inst, source: BidsFile, target: BidsFile) -> Table:
@@ -197,24 +204,25 @@ def describe_dataset(pairs: Sequence[tuple[BidsFile, BidsFile]]) -> None:
     ignored = root / ".bidsignore"
     if not ignored.exists():
         write_text(ignored, "\n".join([*_IGNORED, ""]))
-    scans: dict[Path, list[tuple[BidsFile, BidsFile]]] = {}
     shared = {source_root / "participants.tsv", source_root / "participants.json"}
     for source, target in pairs:
-        if existing_output(target.path):
+        if parts := existing_output(target.path):
             if os.path.lexists(source.scans_file):
-                scans.setdefault(target.scans_file, []).append((source, target))
+                with _left_out_if_broken(source.scans_file):
+                    _add_scans(target.scans_file, parts, source.scan())
             for suffix in ("coordsystem.json", "electrodes.tsv", "electrodes.json"):
                 shared.update(source.sidecars(suffix, free="space"))
     for path in sorted(filter(os.path.lexists, shared)):
-        try:
+        with _left_out_if_broken(path):
             _copy(path, root / path.relative_to(source_root))
-        except (ValueError, OSError) as error:
-            warn(f"{path.name} is left out of the derivative: {error}")
-    for path, session in scans.items():
-        try:
-            _write_scans(path, session)
-        except (ValueError, OSError) as error:
-            warn(f"{path.name} is left out of the derivative: {error}")
+
+
+@contextmanager
+def _left_out_if_broken(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        warn(f"{path.name} is left out of the derivative: {error}")
 
 
 def _write_description(source_root: Path, root: Path) -> None:
@@ -255,13 +263,12 @@ def _copy(path: Path, copy: Path) -> None:
         write_text(copy, table_text(rows))
 
 
-def _write_scans(path: Path, pairs: list[tuple[BidsFile, BidsFile]]) -> None:
-    """Carry over the rows of a session's ``scans.tsv``."""
+def _add_scans(path: Path, parts: list[Path], scan: dict[str, str]) -> None:
+    """Enter a recording's parts in a session's ``scans.tsv``, each with its row."""
     earlier = read_table(path, ["filename"]) if path.exists() else []
     rows = {row["filename"]: row for row in earlier}
-    for source, target in pairs:
-        for part in existing_output(target.path):
-            name = part.relative_to(path.parent).as_posix()
-            rows[name] = source.scan() | {"filename": name}
+    for part in parts:
+        name = part.relative_to(path.parent).as_posix()
+        rows[name] = scan | {"filename": name}
     kept = [rows[name] for name in sorted(rows) if (path.parent / name).exists()]
     write_text(path, table_text(kept))

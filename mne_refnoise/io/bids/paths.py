@@ -44,24 +44,13 @@ def _entities(stem: str) -> set[str]:
 
 @dataclass(frozen=True)
 class BidsFile:
-    """A recording that is named and placed as BIDS prescribes.
+    """A recording that is named and placed as BIDS prescribes."""
 
-    Attributes
-    ----------
-    path : Path
-        Absolute, with no link resolved: in a DataLad dataset the links carry the
-        names. For BTi/4D it is the run's folder.
-    root : Path
-        The dataset's folder.
-    stem : str
-        The entities, less ``split``, as in ``sub-01_task-rest``.
-    datatype : "meg" | "eeg" | "ieeg"
-    """
-
-    path: Path
-    root: Path
-    stem: str
-    datatype: str
+    # Absolute, with no link resolved: in a DataLad dataset the links carry the names.
+    path: Path  # for BTi/4D, the run's folder
+    root: Path  # the dataset's folder
+    stem: str  # the entities, less split, as in sub-01_task-rest
+    datatype: str  # meg, eeg or ieeg
 
     @classmethod
     def named(cls, fname: PathLike) -> BidsFile | None:

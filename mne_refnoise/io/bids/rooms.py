@@ -16,6 +16,7 @@ from pathlib import Path
 from ...core.messages import listed, warn
 from ..formats import looks_like_recording
 from ..reading import read_recording
+from ..sources import as_list
 from .paths import BidsFile, split_number
 from .text import is_missing
 
@@ -118,6 +119,5 @@ def _date(file: BidsFile) -> datetime | None:
         with suppress(ValueError):
             return datetime.strptime(day[1], "%Y%m%d").replace(hour=12)
     with suppress(ValueError, OSError):  # it fails later, if it is the one chosen
-        inst = read_recording(file.path)
-        return (inst[0] if isinstance(inst, list) else inst).info["meas_date"]
+        return as_list(read_recording(file.path))[0].info["meas_date"]
     return None

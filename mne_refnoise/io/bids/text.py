@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 
 from ...core.messages import listed, warn
 from ...core.outputs import safe_output
+from ..errors import check_present
+from ..text import decoded
 
 Table: TypeAlias = list[dict[str, str]]
 
@@ -22,28 +24,12 @@ _KNOWN_COLUMNS = (
 )
 
 
-def check_fetched(path: Path) -> None:
-    """Refuse a link that leads nowhere, as in a DataLad dataset before ``get``."""
-    if path.is_symlink() and not path.exists():
-        raise FileNotFoundError(
-            f"{path} is a link to a file that is not there. If this is a DataLad or "
-            "git-annex dataset, fetch the file with `datalad get`."
-        )
-
-
 def _read_text(path: Path) -> str:
-    check_fetched(path)
-    content = path.read_bytes()
-    try:
-        return content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
+    check_present(path)
+    text, is_unicode = decoded(path.read_bytes())
+    if not is_unicode:
         warn(f"{path.name} is not in UTF-8, as BIDS requires; read as Windows-1252.")
-    # Only the stray bytes: the rest may have been written by another program.
-    return re.sub(
-        "[\udc80-\udcff]",
-        lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"),
-        content.decode("utf-8-sig", "surrogateescape"),
-    )
+    return text
 
 
 def read_json(path: Path) -> dict[str, Any]:

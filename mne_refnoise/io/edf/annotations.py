@@ -10,9 +10,8 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from ...core.messages import counted, warn
+from ...core.edf import annotation_bytes, record_gaps, record_starts
 from ...core.mne_private import EdfSamples, Part, parts_of
-from ...core.pauses import edf_pauses, edf_record_starts, edf_texts
 from ..text import utf8_if_valid
 
 _LIST = re.compile(r"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0")
@@ -50,9 +49,10 @@ def notes_of(raw: mne.io.BaseRaw) -> list[Note]:
     )
     notes = [Note(*fields) for fields in zip(*columns, strict=True)]
     restored: list[Note | None] = [*notes]
-    for part in parts_of(raw):
+    parts = parts_of(raw)
+    for part in parts:
         if file := part.edf:
-            moved, lost = _compare(notes, part, file)
+            moved, lost = _compare(notes, part, file, is_last=part is parts[-1])
             restored = [moved.get(i, note) for i, note in enumerate(restored)] + lost
     return [note for note in restored if note is not None]
 
@@ -60,9 +60,9 @@ def notes_of(raw: mne.io.BaseRaw) -> list[Note]:
 def _stated(file: EdfSamples, encoding: str | None) -> list[Note]:
     """Return the file's annotations, by the clock."""
     records = range(file.n_records)
-    texts = (text for s in file.text_signals for text in edf_texts(file, s, records))
+    texts = (t for s in file.text_signals for t in annotation_bytes(file, s, records))
     lists = _LIST.findall(b"\0".join([*texts, b""]).decode("latin-1"))
-    first = edf_record_starts(file)[0]
+    first = record_starts(file)[0]
 
     def decoded(text: str) -> str:
         if not encoding or encoding in ("utf8", "latin1"):  # MNE's default, and ours
@@ -79,9 +79,9 @@ def _stated(file: EdfSamples, encoding: str | None) -> list[Note]:
 
 def _on_samples(notes: list[Note], file: EdfSamples) -> list[Note]:
     """Close the gaps between records. What falls into a gap goes to its join."""
-    if not notes or not edf_pauses(file):
+    if not notes or not record_gaps(file):
         return notes
-    starts = edf_record_starts(file)
+    starts = record_starts(file)
     clock = np.array([(note.onset, note.end) for note in notes]) + starts[0]
     records = (np.searchsorted(starts, clock + _SAME_TIME, "right") - 1).clip(0)
     longest = np.where(records < len(starts) - 1, file.duration, np.inf)
@@ -103,7 +103,7 @@ def _cropped(note: Note, low: float, high: float, shift: float) -> Note | None:
 
 
 def _compare(
-    notes: list[Note], part: Part, file: EdfSamples
+    notes: list[Note], part: Part, file: EdfSamples, is_last: bool
 ) -> tuple[dict[int, Note | None], list[Note]]:
     """Return the true form of the notes that are the file's, and those that are lost.
 
@@ -113,7 +113,7 @@ def _compare(
     # What lies beyond an end of the file stays, unless that end was cropped.
     low = part.start if part.start or part.position else -np.inf
     is_whole = part.stop > (file.n_records - 0.5 / file.per_record) * file.duration
-    high = np.inf if is_whole and part.is_last else part.stop
+    high = np.inf if is_whole and is_last else part.stop
     onsets = np.array([note.onset for note in notes])
     order = np.argsort(onsets, kind="stable")
     moved: dict[int, Note | None] = {}
@@ -133,11 +133,6 @@ def _compare(
             moved[i] = true and notes[i]._replace(
                 onset=true.onset, duration=true.duration
             )
-    if is_edited and lost and edf_pauses(file) and not part.is_mended:
-        warn(
-            f"MNE's reader dropped {counted(len(lost), 'annotation')} at the end of "
-            f"{file.path.name}. They stay away, since others are missing too."
-        )
     # Who has removed annotations does not want others back.
     return moved, [] if is_edited else lost
 

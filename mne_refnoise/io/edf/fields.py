@@ -6,13 +6,12 @@ import datetime
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import astuple, replace
 
 import mne
 
+from ...core.edf import SIGNAL_WIDTHS, Header, Signal, number
 from ...core.messages import listed, warn
 from ..text import as_ascii
-from .header import SIGNAL_WIDTHS, Header, Signal, number
 
 MARK = re.compile(r"\b[a-z]+#[0-9a-f]{8}\b")
 _MONTHS = "JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC"
@@ -83,7 +82,9 @@ def _patient(info: mne.Info, stated: str | None) -> str:
         read = words[0], words[1] if words[1] in ("M", "F") else "X", words[3]
         if read == (code, sex, name) and birthday == _from_long_date(words[2]):
             return stated
-    code, name = (re.sub(r"[\0- ]", "_", word) or "X" for word in (code[:40], name))
+    code, name = (
+        re.sub(r"[\0- ]", "_", word) or "X" for word in (code[: _WIDTH // 2], name)
+    )
     return f"{code} {sex} {born} {name}"
 
 
@@ -150,7 +151,7 @@ def filter_text(stated: str, info: mne.Info, signals: Sequence[Signal]) -> str:
         if 0 < edge < info["sfreq"] / 2 and edge not in known:
             entry = f"{kind}:{edge:g}Hz"
             stated, count = _edge(kind).subn(entry, stated)
-            stated = stated if count else f"{stated[: 79 - len(entry)]} {entry}".strip()
+            stated = stated if count else _ending_with(stated, entry)
     return stated[:_WIDTH]
 
 
@@ -158,7 +159,11 @@ def with_marks(prefiltering: str, marks: Sequence[str]) -> str:
     """End a prefiltering field with the latest marks."""
     if not (ending := " ".join(marks[-_MOST_MARKS:])):
         return prefiltering
-    return f"{MARK.sub('', prefiltering)[: 79 - len(ending)].strip()} {ending}".strip()
+    return _ending_with(MARK.sub("", prefiltering), ending)
+
+
+def _ending_with(text: str, ending: str) -> str:
+    return f"{text[: _WIDTH - len(ending) - 1].strip()} {ending}".strip()
 
 
 def printable(header: Header) -> Header:
@@ -171,14 +176,11 @@ def printable(header: Header) -> Header:
             changes[text] = f"{text!r} to {result!r}"
         return result
 
-    header = replace(
-        header,
+    header = header._replace(
         patient=fitted(header.patient, _WIDTH),
         recording=fitted(header.recording, _WIDTH),
         reserved=fitted(header.reserved, 44),
-        signals=[
-            Signal(*map(fitted, astuple(s), SIGNAL_WIDTHS)) for s in header.signals
-        ],
+        signals=[Signal(*map(fitted, s, SIGNAL_WIDTHS)) for s in header.signals],
     )
     if changes:
         warn(

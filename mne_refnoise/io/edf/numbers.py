@@ -9,6 +9,9 @@ import numpy as np
 _WIDTH = 8
 _MOST_SAMPLES_PER_RECORD = 200_000
 _MOST_RECORDS = 10**_WIDTH - 1
+_LONGEST_RECORD = 10  # s, unless that holds few samples of the slowest signal:
+_SLOWEST_SAMPLES = 100
+_EXACT, _SINGLE_PRECISION = 1e-13, 1e-7  # relative errors of the sampling rate
 
 
 def enclosing(low: float, high: float) -> tuple[str, str]:
@@ -41,9 +44,8 @@ def record_layout(
     In order of importance: the sampling rate is kept, the records hold exactly
     `n_times` samples or as few more as possible, and they last about a second.
     """
-    longest = min(
-        max(round(10 * sfreq), 100 * multiple), most, _MOST_SAMPLES_PER_RECORD
-    )
+    longest = max(round(_LONGEST_RECORD * sfreq), _SLOWEST_SAMPLES * multiple)
+    longest = min(longest, most, _MOST_SAMPLES_PER_RECORD)
     shortest = -(-n_times // (_MOST_RECORDS * multiple)) * multiple
     sizes = np.arange(shortest, max(longest, shortest) + 1, multiple)
     seconds = sizes / sfreq
@@ -52,7 +54,9 @@ def record_layout(
     spelt = np.round(seconds * 10**decimals) / 10**decimals
     errors = np.abs(spelt / seconds - 1)
     # A rate that no record holds exactly is met as closely as single precision does.
-    tolerance = 1e-13 if errors.min() < 1e-13 else max(1e-7, errors.min())
+    tolerance = (
+        _EXACT if errors.min() < _EXACT else max(_SINGLE_PRECISION, errors.min())
+    )
     is_rounded = sizes / spelt != sfreq  # a reader would get 250.00000000000003
     ranks = (np.abs(np.log(seconds)), is_rounded, -n_times % sizes, errors > tolerance)
     best = np.lexsort(ranks)[0]

@@ -5,38 +5,40 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
 import mne
 import numpy as np
 
-from ...core.messages import counted, listed, warn
-from ...core.recording import Inst, Recording
-from ...core.resampling import interpolate
-from ..mending import complete_notes
-from ..sources import applied_marks
-from ..text import as_ascii
-from . import fields
-from .annotations import Note, encode_notes
-from .header import (
+from ...core.edf import (
     ANNOTATION_LABELS,
+    NAMES,
     VERSIONS,
     Header,
     Signal,
     digital_limits,
     sample_width,
 )
+from ...core.messages import counted, listed, warn
+from ...core.recording import Inst, Recording
+from ...core.resampling import interpolate
+from ...core.spans import chunked
+from ..mending import complete_notes
+from ..sources import applied_marks
+from ..text import as_ascii
+from . import fields
+from .annotations import Note, encode_notes
 from .numbers import record_layout
-from .scales import Storage, check_finite, choose_storage
-from .source import Source
+from .scales import check_finite, choose_storage
+from .source import Source, Storage, find_source
 
 _MOST_CHANNELS = 9998
 # The limits of EDFlib, which pyedflib and EDFbrowser read with.
 _MOST_EDFLIB_SIGNALS = 640
 _MOST_VALUES_PER_RECORD = 4_000_000  # 10 MB, less room for annotations
 _MOST_TEXT_PER_RECORD = 2**20
+_FREE_TEXT = 2**24  # bytes; so much, or the signals' size, may go to annotations
 _REACH = 96  # samples; interpolation is then exact up to 0.46 of the sampling rate
 _USE_FIF = "Name an output that ends in .fif."
 
@@ -69,7 +71,7 @@ def check_edf(inst: Inst) -> None:
 def _is_label(name: str) -> bool:
     # Whatever MNE reads from an EDF header is Latin-1.
     is_latin = max(name, default="") <= "\xff" or "?" not in as_ascii(name)
-    return is_latin and len(name) <= 16 and name not in ANNOTATION_LABELS
+    return is_latin and len(name) <= 16 and name not in ANNOTATION_LABELS.values()
 
 
 def _without_copy_number(name: str) -> str:
@@ -77,7 +79,7 @@ def _without_copy_number(name: str) -> str:
     return re.sub(r"-\d+$", "", name) if len(name) > 16 else name
 
 
-def evoked_as_raw(evokeds: Sequence[mne.Evoked]) -> mne.io.BaseRaw:
+def _joined(evokeds: Sequence[mne.Evoked]) -> mne.io.BaseRaw:
     """Join averages end to end, each with an annotation at its time zero."""
     data = np.hstack([evoked.data for evoked in evokeds])
     raw = mne.io.RawArray(data, evokeds[0].info, verbose="error")
@@ -94,57 +96,41 @@ def evoked_as_raw(evokeds: Sequence[mne.Evoked]) -> mne.io.BaseRaw:
 
 def write_edf(inst: Inst, path: Path, fname: Path | None) -> None:
     """Write a Raw or averages that `check_edf` has passed, and that `fname` held."""
-    raw = evoked_as_raw(inst) if isinstance(inst, list) else inst
-    source = Source.of(raw, fname, is_continuous=raw is inst)
+    raw = _joined(inst) if isinstance(inst, list) else inst
+    source = find_source(raw, fname, is_continuous=raw is inst)
     recording, width = Recording(raw), sample_width(path)
-    storages = choose_storage(raw, recording, source, width)
+    storages = choose_storage(recording, source, width)
     size, duration = _layout(recording, source, storages)
-    n_records = -(-recording.n_times // size)
+    n_records = math.ceil(recording.n_times / size)
     notes = complete_notes(raw) + _padding(recording, n_records * size)
-    elapsed = _elapsed(raw, source)
-    offset = elapsed % 1
-
+    seconds, offset = divmod(_elapsed(raw, source), 1)
     is_plus = bool(notes or offset) or not _prefers_plain(raw, source)
     signals = _signals(raw, fname, source, storages, size)
-    texts, text_bytes = {}, 0
     if is_plus:
-        # A crowd of annotations may double the file's size, or add a few megabytes.
-        room = max(size * len(signals) * width, 2**24 // n_records)
+        room = max(size * len(signals) * width, _FREE_TEXT // n_records)
         room = min(room, _MOST_TEXT_PER_RECORD)
         texts = encode_notes(notes, offset, float(duration), n_records, room)
-        stamp_bytes = len(f"+{n_records * float(duration) + 1:.7f}") + 3
+        stamp_bytes = len(f"+{n_records * float(duration) + 1:.7f}\x14\x14\0")
         fullest = max(map(len, texts.values()), default=0)
         text_size = math.ceil((stamp_bytes + fullest) / width)
-        text_bytes = text_size * width
-        first, last = map(str, digital_limits(width))
-        label = ANNOTATION_LABELS[width == 3]
-        signals.append(
-            Signal(label, "", "", "-1", "1", first, last, "", str(text_size))
-        )
-    header = Header(
-        VERSIONS[width],
-        *fields.identity(
-            raw.info, source.header if source else None, int(elapsed // 1), is_plus
-        ),
-        _reserved(source, width, is_plus),
-        n_records,
-        duration,
-        signals,
-    )
+        signal = Signal(ANNOTATION_LABELS[width], samples_per_record=str(text_size))
+        signals.append(signal.scaled((-1, 1), digital_limits(width)))
     if len(signals) > _MOST_EDFLIB_SIGNALS:
         warn(f"Readers such as pyedflib open {_MOST_EDFLIB_SIGNALS} signals at most.")
+    stated = source.header if source else None
+    identity = fields.identity(raw.info, stated, int(seconds), is_plus)
+    reserved = _reserved(source, width, is_plus)
+    header = Header(VERSIONS[width], *identity, reserved, n_records, duration, signals)
 
     with path.open("wb") as file:
         file.write(fields.printable(header).to_bytes())
-        index = 0
-        for records in _records(recording, source, storages, size, width):
-            for record in records:
-                file.write(record.data)
-                if is_plus:
-                    stamp = (offset + index * Decimal(duration)).normalize()
-                    text = f"+{stamp:f}\x14\x14\0".encode() + texts.get(index, b"")
-                    file.write(text.ljust(text_bytes, b"\0"))
-                index += 1
+        records = _records(recording, source, storages, size, width)
+        for index, record in enumerate(records):
+            file.write(record.data)
+            if is_plus:
+                stamp = (offset + index * Decimal(duration)).normalize()
+                text = f"+{stamp:f}\x14\x14\0".encode() + texts.get(index, b"")
+                file.write(text.ljust(text_size * width, b"\0"))
 
 
 def _layout(
@@ -209,7 +195,7 @@ def _reserved(source: Source | None, width: int, is_plus: bool) -> str:
     if not is_plus:
         return rest or "24BIT" * (width == 3)
     # Gaps have been closed and annotated, since few readers know what to do with them.
-    return ("BDF+C" if width == 3 else "EDF+C") + (rest if rest != stated else "")
+    return f"{NAMES[width]}+C" + (rest if rest != stated else "")
 
 
 def _signals(
@@ -225,35 +211,17 @@ def _signals(
     for row, storage in enumerate(storages):
         signal, filters = storage.signal, storage.signal.prefiltering
         if storage.is_changed:
-            as_read = source.header.signals if source and source.origins[row] else []
+            as_read = source.header.signals if source and source.storages[row] else []
             filters = fields.filter_text(filters, raw.info, as_read)
             filters = fields.with_marks(filters, marks)
         signals.append(
-            replace(
-                signal,
+            signal._replace(
                 label=_without_copy_number(signal.label),
                 prefiltering=filters,
                 samples_per_record=str(size * storage.rate),
             )
         )
     return signals
-
-
-def _with_margins(
-    recording: Recording, rows: np.ndarray, length: int, margin: int
-) -> Iterator[np.ndarray]:
-    """Yield chunks with some samples on each side, reading each sample once."""
-    n_times, held = recording.n_times, np.empty((len(rows), 0))
-    for start in range(0, n_times, length):
-        first, stop = start + margin if start else 0, start + length + margin
-        if first < n_times and len(rows):
-            held = np.hstack([held, recording.read(rows, first, min(stop, n_times))])
-        if len(rows):
-            before = 0 if start else margin
-            after = length + 2 * margin - before - held.shape[1]
-            held = np.pad(held, ((0, 0), (before, after)), "edge")
-        yield held
-        held = held[:, length:]
 
 
 def _records(
@@ -263,35 +231,39 @@ def _records(
     size: int,
     width: int,
 ) -> Iterator[np.ndarray]:
-    """Yield the bytes of the signals, a row for each record."""
+    """Yield the bytes of the signals in each record."""
     copied = [row for row, storage in enumerate(storages) if storage.is_copied]
-    others = np.delete(np.arange(len(storages)), copied)
-    multiple = math.lcm(*(storages[row].rate.denominator for row in others))
-    margin = -(-_REACH // multiple) * multiple if multiple > 1 else 0
+    others = {row: s for row, s in enumerate(storages) if not s.is_copied}
     length = max(recording.chunk_size // size, 1) * size
-    n_written = -(-recording.n_times // size) * size
-    chunks = _with_margins(recording, others, length, margin)
-    for start, chunk in zip(range(0, n_written, length), chunks, strict=True):
-        stop = min(start + length, n_written)
-        digital = {}
-        if source and copied:
-            digital = dict(
-                zip(copied, source.digital(copied, start, stop), strict=True)
-            )
-        for row, samples in zip(others.tolist(), chunk, strict=True):
-            rate = storages[row].rate
-            kept = slice(int(margin * rate), int((margin + stop - start) * rate))
-            samples = interpolate(samples, rate, _REACH)[kept]
-            digital[row] = _quantised(samples, storages[row], width)
+    n_written = math.ceil(recording.n_times / size) * size
+    for start, stop in chunked([(0, n_written)], length):
+        digital = source.digital(copied, start, stop) if source and copied else {}
+        if others:
+            digital |= dict(_quantised(recording, others, start, stop, width))
         n_records = (stop - start) // size
         columns = [digital[row].reshape(n_records, -1) for row in range(len(storages))]
         values = np.concatenate(columns, axis=1, dtype="<i4").view(np.uint8)
-        yield values.reshape(-1, 4)[:, :width].reshape(n_records, -1)
+        yield from values.reshape(-1, 4)[:, :width].reshape(n_records, -1)
 
 
-def _quantised(samples: np.ndarray, storage: Storage, width: int) -> np.ndarray:
-    step, zero = storage.signal.grid()
-    digital = ((samples / storage.unit_size - zero) / step).round()
-    if storage.is_code:  # the bits that do not fit are cut off with the upper bytes
-        return digital.astype(np.int64).astype(np.int32)
-    return digital.clip(*digital_limits(width)).astype(np.int32)
+def _quantised(
+    recording: Recording,
+    storages: dict[int, Storage],
+    start: int,
+    stop: int,
+    width: int,
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield some rows with their digital values, each at its own rate."""
+    multiple = math.lcm(*(storage.rate.denominator for storage in storages.values()))
+    margin = math.ceil(_REACH / multiple) * multiple if multiple > 1 else 0
+    first, last = max(start - margin, 0), min(stop + margin, recording.n_times)
+    chunk = recording.read(np.array([*storages]), first, last)
+    beyond = first - (start - margin), stop + margin - last
+    for (row, storage), samples in zip(storages.items(), chunk, strict=True):
+        rate = storage.rate
+        samples = interpolate(np.pad(samples, beyond, "edge"), rate, _REACH)
+        kept = slice(int(margin * rate), int((margin + stop - start) * rate))
+        digital = storage.digital(samples[kept]).round()
+        if not storage.is_code:  # a code loses its upper bytes instead
+            digital = digital.clip(*digital_limits(width))
+        yield row, digital.astype(np.int64).astype(np.int32)

@@ -31,9 +31,6 @@ def faulty_reader(read):
             os._exit(0)
         elif "killed" in path.name:
             os.kill(os.getpid(), signal.SIGKILL)
-        elif "worker" in path.name:
-            os.kill(os.getppid(), signal.SIGKILL)
-            signal.pause()
         return read(path)
 
     return faulty
@@ -81,7 +78,7 @@ def test_a_crash_fails_alone_on_a_cluster(command, study, tmp_path, summary, rea
     def break_the_reader():
         inputs.read_recording = faulty
 
-    add_faulty(study, "segfault", "kills_its_worker")
+    add_faulty(study, "segfault")
     # Each worker that is killed would be followed by one that imports all again.
     preloaded = [
         "distributed",
@@ -110,6 +107,7 @@ def test_a_crash_fails_alone_on_a_cluster(command, study, tmp_path, summary, rea
         options = ("--scheduler", cluster.scheduler_address, *NO_KERNELS)
         assert command("clean", study, "-o", out := tmp_path / "out", *options)[0]
     failed = [name for name, row in summary(out).items() if row["status"] == "failed"]
-    assert failed == ["a_kills_its_worker_raw.fif", "a_segfault_raw.fif"]
+    assert failed == ["a_segfault_raw.fif"]
+    assert [row["status"] for row in summary(out).values()].count("cleaned") == 3
     assert len(list(out.iterdir())) == 4
     assert_array_equal(read(out / "c_raw.fif"), read(out / "a_raw.fif"))

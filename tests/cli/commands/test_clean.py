@@ -1,4 +1,5 @@
 import errno
+import os
 import re
 import shutil
 
@@ -300,6 +301,19 @@ def test_failure_midway_keeps_the_old_output(
     assert result[0] == status and message in result[2]
     assert names_in(tmp_path) == ["in_raw.fif", "out.fif"]
     assert output.read_text() == "earlier"
+
+
+def test_a_closed_pipe_costs_no_output(command, recording, tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)  # as head does
+    outputs = ("-o", tmp_path / "o.fif", "--save-model", tmp_path / "m.npz")
+    with open(writing, "w", buffering=1) as pipe, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        status, _, error = command(
+            "clean", recording, *outputs, "--method", "fdaf", "--verbose"
+        )
+    assert status == 0 and "pipe" not in error
+    assert names_in(tmp_path) == ["in_raw.fif", "m.npz", "o.fif"]
 
 
 def test_apply_refuses_other_files(command, recording, tmp_path):
