@@ -106,19 +106,31 @@ def ghost_rows() -> Rows:
     brain = _frontal_eeg()
     times = np.arange(brain.shape[1]) / _SFREQ
     for freq in 0.5, 1.0:
-        rhythm, peaks, sizes = 100e-6 * np.sin(2 * np.pi * freq * times), [], []
+        rhythm = 100e-6 * np.sin(2 * np.pi * freq * times)
+        scores: dict[str, list] = {"`transform`": [], "`online()`": []}
         for end in 60 + np.arange(8) / 8 / freq:
             data = brain + rhythm * (times < end)
-            ghost = AdaptiveLineEnhancer(info=_INFO).fit_transform(data) - brain
-            peaks.append(np.abs(ghost[:, times > end + 0.1]).max())
-            sizes.append(ghost[:, (times > end) & (times < end + 4)].std())
-        yield {
-            "rhythm of 100 µV (Hz)": freq,
-            "EEG, rms (µV)": round(1e6 * brain.std(), 1),
-            "added in 4 s, rms (µV)": round(1e6 * np.mean(sizes), 1),
-            "peak after 0.1 s, median (µV)": round(1e6 * np.median(peaks)),
-            "worst (µV)": round(1e6 * max(peaks)),
-        }
+            model = AdaptiveLineEnhancer(info=_INFO).fit(data)
+            results = model.transform(data), model.online().process(data)
+            for found, result in zip(scores.values(), results, strict=True):
+                error, since = 1e6 * (result - brain), times - end
+                found.append(
+                    [
+                        error[:, (since > 0) & (since < 4)].std(),
+                        np.abs(error[:, since > 0.1]).max(),
+                        error[:, (since > -4) & (since < 0)].std(),
+                    ]
+                )
+        for way, found in scores.items():
+            sizes, peaks, left = np.transpose(found)
+            yield {
+                "rhythm of 100 µV (Hz)": freq,
+                "cleaned by": way,
+                "added in 4 s, rms (µV)": round(sizes.mean(), 1),
+                "peak after 0.1 s, median (µV)": round(np.median(peaks)),
+                "worst (µV)": round(peaks.max()),
+                "left in the 4 s before, rms (µV)": round(left.mean()),
+            }
 
 
 TABLES = {"line-enhancer": paper_rows, "ghost": ghost_rows, "sharing": sharing_rows}

@@ -7,7 +7,7 @@ Remove rhythmic eye movement
 
 Eyes that track a pendulum make a steady rhythm, which can be predicted from its own
 past while the EEG cannot. The line enhancer of Ahn, Cho and Kim subtracts that
-prediction. It needs no EOG channel, and no samples from the future.
+prediction. It needs no EOG channel, and it can run as the data arrive.
 """
 
 # %%
@@ -38,8 +38,8 @@ figure = model.plot()
 # %%
 # As the data arrive
 # ------------------
-# ``online()`` takes blocks of any size. Without joins or BAD spans, it gives the
-# samples that ``transform`` gave.
+# ``online()`` takes blocks of any size. While the rhythm is steady, and without
+# joins or BAD spans, it gives the samples that ``transform`` gave.
 
 live = model.online()
 blocks = np.array_split(raw.get_data(model.ch_names_), 300, axis=1)

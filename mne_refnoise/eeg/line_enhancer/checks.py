@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from ...core import spans
 from ...core.eeg_reference import EegReference
 from ...core.electrodes import electrode
 from ...core.spans import Span
@@ -28,7 +29,7 @@ _MOST_IN_HARMONICS = 0.3  # of the power; a square wave has 0.19
 _LEAST_SHARE = 0.2  # adapting to plain EEG takes a few per cent
 _LEAST_OF_A_LINE, _LEAST_SHARE_OF_A_LINE = 0.7, 0.05
 _WATCH_RATE = 20.0  # Hz
-_EVENT = 0.5  # removed over what is left of the slow power, within one window
+_EVENT = 0.35  # of the usual slow power; ten minutes without an event reached 0.28
 
 
 def near_eyes(labels: Sequence[str]) -> np.ndarray:
@@ -61,26 +62,28 @@ class Montage:
         )
         self.fastest = _FASTEST_EYES if self.shows_pattern else _SLOWEST_DELTA
 
-    def could_be_ocular(self, sizes: np.ndarray) -> np.ndarray:
-        """Refuse the columns of sizes that the labels show not to peak at the eyes."""
+    def could_be_ocular(self, powers: np.ndarray) -> np.ndarray:
+        """Tell which patterns, with a row per channel, may peak at the eyes."""
         if not self.shows_pattern:
             is_open = self._is_near.any() or not self._is_placed.all()
-            return np.full(sizes.shape[1:], is_open)
-        far = sizes[self._is_placed & ~self._is_near].max(axis=0)
-        return sizes[self._is_near].max(axis=0, initial=0) >= _STEEPNESS * far
+            return np.full(powers.shape[1:], is_open)
+        far = powers[self._is_placed & ~self._is_near].max(axis=0)
+        return powers[self._is_near].max(axis=0) >= _STEEPNESS**2 * far
+
+
+def _is_slow(freqs: np.ndarray) -> np.ndarray:
+    return (freqs > 0) & (freqs <= SLOW_TOP)
 
 
 def removed_share(spectra: np.ndarray) -> float:
     """Return the share of the slow power that went; mains and drift do not count."""
-    freqs, before, after = spectra
-    is_slow = (freqs > 0) & (freqs <= SLOW_TOP)
-    total = before[is_slow].sum()
-    return float(max(1 - after[is_slow].sum() / total, 0)) if total else 0.0
+    before, after = spectra[1:] @ _is_slow(spectra[0])
+    return float(max(1 - after / before, 0)) if before else 0.0
 
 
 def found_rhythm(spectra: np.ndarray) -> bool:
     """Tell whether much slow power went, or most of one line beside larger blinks."""
-    before, after = spectra[1:, (spectra[0] > 0) & (spectra[0] <= SLOW_TOP)]
+    before, after = spectra[1:, _is_slow(spectra[0])]
     least = np.maximum(_LEAST_OF_A_LINE * before, _LEAST_SHARE_OF_A_LINE * before.sum())
     return removed_share(spectra) > _LEAST_SHARE or bool(np.any(before - after > least))
 
@@ -101,74 +104,35 @@ def rhythm_frequency(spectra: np.ndarray) -> float:
     return float(freqs[np.argmax(before - after)])
 
 
-class Stops:
-    """Notes when a rhythm ends, since no causal filter knows that at once."""
-
-    def __init__(self, spectra: np.ndarray, sfreq: float) -> None:
-        freqs, before, after = spectra
-        # Half the rhythm's rms, which its prediction passes in every cycle.
-        self._least = np.sqrt(max(np.sum((before - after)[1:]), 0) * freqs[1]) / 2
-        self._step, self._gap = max(int(sfreq / _WATCH_RATE), 1), WINDOW * sfreq
-        self._last: int | None = None
-        self.found: list[int] = []
-
-    def restart(self) -> None:
-        """Begin another stretch."""
-        self._last = None
-
-    def add(self, start: int, data: np.ndarray, removed: np.ndarray) -> None:
-        """Look through the lead's samples, and what is subtracted from them."""
-        is_missing = ~np.isfinite(data[:: self._step])
-        marks = np.flatnonzero(is_missing | (abs(removed[:: self._step]) > self._least))
-        times = np.r_[self._last or 0, start + self._step * marks, start + len(data)]
-        is_rhythm = np.r_[self._last is not None, ~is_missing[marks]]
-        is_stop = is_rhythm & (np.diff(times) > self._gap)
-        self.found += times[:-1][is_stop].tolist()
-        self._last = int(times[-2]) if is_rhythm[-1] and not is_stop[-1] else None
+def background_power(spectra: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Bound each channel's usual slow power, without the rhythm, from the fit."""
+    freqs, _, after = spectra
+    return powers.clip(max=after[_is_slow(freqs)].sum() * freqs[1])
 
 
-class Watch:
-    """Notes when a rhythm that may be the brain's is removed.
+def foreign_spans(
+    removed: np.ndarray, sfreq: float, background: np.ndarray, montage: Montage | None
+) -> list[Span]:
+    """Return the windows of a block in which much goes that may be the brain's.
 
-    The filter goes on adapting, so it learns a seizure that the fit never saw.
+    The filter goes on adapting, so it learns a seizure that the fit never saw. Each
+    frequency is judged alone, or the eyes would hide it. Without a `montage` no
+    rhythm is expected, and any counts.
     """
-
-    def __init__(self, montage: Montage, sfreq: float, expects_rhythm: bool) -> None:
-        self._montage, self._expects_rhythm = montage, expects_rhythm
-        self._step = max(int(sfreq / _WATCH_RATE), 1)
-        self._rate = sfreq / self._step
-        self.doubtful: list[Span] = []
-
-    def add(self, start: int, data: np.ndarray, removed: np.ndarray) -> None:
-        """Look through a block, and what is subtracted from it."""
-        size = min(round(WINDOW * _WATCH_RATE), data.shape[1] // self._step)
-        if size < self._rate:
-            return
-        length = size * self._step
-        shape = len(data), data.shape[1] // length, size, self._step
-        data, removed = (
-            x[:, : shape[1] * length].reshape(shape) for x in (data, removed)
-        )
-        mean = np.full(self._step, 1 / self._step)
-        freqs, fastest = np.fft.rfftfreq(size, 1 / self._rate), self._montage.fastest
-        slow = (freqs > 0) & (freqs <= fastest)
-        bands = np.array([slow, (freqs > fastest) & (freqs <= SLOW_TOP)]).T
-        taken = removed @ mean
-        spectra = block_power(taken)
-        lost = spectra @ bands
-        is_foreign = np.ones(lost.shape[1:], bool)  # for each window, slow and fast
-        if self._expects_rhythm:
-            # The line that most channels share, which eyes beside it would hide.
-            sizes = np.sqrt(spectra[..., slow])
-            sizes = sizes[:, np.arange(shape[1]), sizes.sum(axis=0).argmax(axis=1)]
-            power = lost.sum(axis=0)
-            is_foreign[:, 0] = ~self._montage.could_be_ocular(sizes)
-            is_foreign[:, 1] = power[:, 1] > _MOST_IN_HARMONICS * power.sum(axis=1)
-        if not len(windows := np.flatnonzero(is_foreign.any(axis=1))):
-            return
-        with np.errstate(invalid="ignore"):
-            left = block_power(data[:, windows] @ mean - taken[:, windows]) @ bands
-        is_much = lost[:, windows] > _EVENT * left.sum(axis=2, keepdims=True)
-        firsts = start + length * windows[(is_much & is_foreign[windows]).any((0, 2))]
-        found = [(first, first + length) for first in firsts.tolist()]
-        self.doubtful = spans.merged([*self.doubtful, *found])
+    step = max(int(sfreq / _WATCH_RATE), 1)
+    if (n_steps := removed.shape[1] // step) < _WATCH_RATE:
+        return []
+    size = min(round(WINDOW * _WATCH_RATE), n_steps)
+    starts = np.linspace(0, n_steps - size, math.ceil(n_steps / size)).astype(int)
+    means = removed[:, : n_steps * step].reshape(-1, n_steps, step)
+    means = means @ np.full(step, 1 / step)
+    freqs = np.fft.rfftfreq(size, step / sfreq)
+    power = block_power(sliding_window_view(means, size, axis=1)[:, starts])
+    power *= _is_slow(freqs)
+    lost = power.sum(axis=2)
+    if montage:
+        too_fast = power @ (freqs > montage.fastest) - _MOST_IN_HARMONICS * lost
+        misplaced = np.sum(power * ~montage.could_be_ocular(power), axis=2)
+        lost = np.maximum(too_fast, misplaced)
+    found = np.any(lost > _EVENT * background[:, np.newaxis], axis=0)
+    return [(step * first, step * (first + size)) for first in starts[found].tolist()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -19,6 +20,7 @@ from ...core.recording import Recording
 from ...core.streaming import Blocks
 from ...core.transformer import Transformer
 from . import checks
+from .offline import predict_segment
 from .online import OnlineEnhancer
 from .prediction import ALGORITHMS, LinePredictor, Settings
 from .training import adapt, channel_powers, training_spans
@@ -88,9 +90,10 @@ class AdaptiveLineEnhancer(Transformer):
 
     Notes
     -----
-    The filter is causal. It removes nothing for the first `delay` after a start, an
-    EDGE or an epoch boundary, and is at full effect after ``lags_[-1]``. It removes
-    any steady slow rhythm, and warns of one that does not look like the eyes'.
+    The filter removes nothing for the first `delay` after a start, an EDGE or an
+    epoch boundary, and is at full effect after ``lags_[-1]``. It removes any steady
+    slow rhythm, and warns of one that does not look like the eyes'. It is causal, but
+    `transform` looks 1.75 s ahead for the end of the rhythm.
 
     References
     ----------
@@ -213,7 +216,7 @@ class AdaptiveLineEnhancer(Transformer):
         rows, lead = recording.rows(adapting), adapting.index(self.lead_)
         powers = self.powers_[[self.ch_names_.index(name) for name in adapting]]
         zeros = np.zeros((len(rows), settings.n_taps))
-        predictor = LinePredictor(settings, zeros, powers, None)
+        predictor = LinePredictor(settings, zeros, powers, 0)
         pieces = training_spans(usable, settings)
         self.spectra_ = adapt(predictor, recording, rows, lead, pieces)
         # Without a rhythm, more rounds would only learn this EEG by heart.
@@ -252,10 +255,10 @@ class AdaptiveLineEnhancer(Transformer):
         if not checks.found_rhythm(self.spectra_):
             return (
                 f"Found no ocular rhythm: only {self.removed_:.0%} of the slow power "
-                f"of {self.lead_} is predictable. For blinks and saccades use "
-                "BlinkFilter."
+                f"of {self.lead_} is predictable, and what goes may be brain "
+                "activity. For blinks and saccades use BlinkFilter."
             )
-        if not montage.could_be_ocular(np.sqrt(self.powers_)):
+        if not montage.could_be_ocular(self.powers_):
             return (
                 "What is removed does not look ocular: slow activity is large away "
                 "from the eyes, so it may be a brain rhythm. Look at plot()."
@@ -271,43 +274,33 @@ class AdaptiveLineEnhancer(Transformer):
         return checks.Montage(self.ch_names_, self.fit_conditions_.eeg_reference)
 
     def _predictor(self) -> LinePredictor:
-        is_shared = len(self.weights_) == 1
-        lead = self.ch_names_.index(self.lead_) if is_shared else None
+        lead = self.ch_names_.index(self.lead_)
         return LinePredictor(self.settings_, self.weights_, self.powers_, lead)
 
     def _clean(self, recording: Recording) -> Blocks:
-        rows = recording.rows(self.ch_names_)
+        rows, sfreq = recording.rows(self.ch_names_), recording.sfreq
         if len(self.weights_) < len(rows) and self.lead_ in recording.info["bads"]:
             warn(f"The lead channel {self.lead_} is marked as bad. Fit again.")
-        expects_rhythm = checks.found_rhythm(self.spectra_)
-        watch = checks.Watch(self._montage(), recording.sfreq, expects_rhythm)
-        stops = checks.Stops(self.spectra_, recording.sfreq)
-        lead = self.ch_names_.index(self.lead_)
+        montage = self._montage() if checks.found_rhythm(self.spectra_) else None
+        background = checks.background_power(self.spectra_, self.powers_)
+        stops, foreign = [], []
         for segment in recording.segments:
-            predictor = self._predictor()
-            stops.restart()
-            for start, block in recording.chunks(rows, [segment]):
-                whole = (start, start + block.shape[1])
-                seen = block
-                if bad := spans.without([whole], spans.clipped(recording.good, *whole)):
-                    seen = block.copy()
-                    for first, last in bad:
-                        seen[:, first - start : last - start] = np.nan
-                prediction = predictor(seen)
-                watch.add(start, seen, prediction)
-                stops.add(start, seen[lead], prediction[lead])
-                yield start, np.subtract(block, prediction, out=prediction)
-        if expects_rhythm and stops.found:
-            times = listed(f"{stop / recording.sfreq:.1f}" for stop in stops.found)
+            for start, block, removed, faded in predict_segment(
+                self._predictor(), self.settings_, recording, rows, segment
+            ):
+                stops += faded
+                found = checks.foreign_spans(removed, sfreq, background, montage)
+                foreign += [(start + first, start + last) for first, last in found]
+                yield start, np.subtract(block, removed, out=removed)
+        if stops and montage:
             warn(
-                f"The rhythm stops or changes near {times} s. For a moment there, its "
-                "inverse may have been written into the EEG: compare with the original."
+                f"The rhythm stops or changes at {_times(stops, sfreq)}. Its last "
+                "cycle is left in the data. If the eyes did not do that, it may be a "
+                "brain rhythm, such as the slow waves of sleep."
             )
-        if watch.doubtful:
-            seconds = np.array(watch.doubtful) / recording.sfreq
+        if foreign:
             warn(
-                "What is removed does not look ocular at "
-                f"{listed(f'{start:.0f}-{stop:.0f} s' for start, stop in seconds)}: it "
+                f"What is removed does not look ocular at {_times(foreign, sfreq)}: it "
                 "may be a brain rhythm or a seizure. Compare with the original there, "
                 "and annotate it as BAD to keep the filter from learning it."
             )
@@ -320,7 +313,7 @@ class AdaptiveLineEnhancer(Transformer):
         enhancer : OnlineEnhancer
             Its ``process(block)`` takes (n_channels, n_times), with rows as in
             ``ch_names_``. However a recording is cut, the result is that of
-            `transform`.
+            `transform`, but where that warns that the rhythm stops.
         """
         self._check_fitted()
         return OnlineEnhancer(self._predictor(), self.ch_names_)
@@ -393,3 +386,9 @@ class AdaptiveLineEnhancer(Transformer):
         bottom.set(xlabel="Age of the tap (s)", ylabel="Weight")
         bottom.set_xlim(left=0)
         return finish(figure, show)
+
+
+def _times(found: list[spans.Span], sfreq: float) -> str:
+    """List spans of samples in whole seconds."""
+    seconds = ((math.floor(a / sfreq), math.ceil(b / sfreq)) for a, b in found)
+    return listed(f"{start}-{stop} s" for start, stop in spans.merged(seconds))

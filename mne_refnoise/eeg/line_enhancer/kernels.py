@@ -7,7 +7,10 @@ oldest first, and the sums over them use vector instructions.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy import uint64 as uint
 
 from ...core.jit import compiled
 
@@ -17,35 +20,46 @@ _FAST = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": T
 _RUNAWAY = 30.0
 # RLS starts afresh once its inverse matrix has grown by this factor.
 _WIND_UP = 100.0
-# In hertz: the gate sees little of drift or mains, and acts within 20 ms.
-_GATE_HIGHPASS, _GATE_RATE = 0.4, 55.0
+_GATE_HIGHPASS = 0.2  # Hz; above drift, and under the slowest rhythms
 _GATE_MEMORY = 5.0  # s, over which the EEG's power is measured
-# The gate closes between these. An EEG wave of two standard deviations that opposes
-# a steady rhythm gives the first in 0.04 s and the second in 0.2 s.
-_GATE_OPEN, _GATE_SHUT = 0.15, 0.8
+# The gate closes between these. They were set on EEGLAB's tutorial recording and on
+# simulations, for a short ghost with few closures by EEG waves that oppose a rhythm.
+_GATE_OPEN, _GATE_SHUT = 0.25, 0.9
+_GATE_SLOPE = 1 / (_GATE_SHUT - _GATE_OPEN)
 _GATE_LATCH = 3.0  # enough to stay shut while a ghost passes through zero
+
+
+class Rule(NamedTuple):
+    """How the weights adapt."""
+
+    step: float
+    is_normalised: bool
+    guard: float  # added to NLMS's divisor, or the first diagonal of RLS's inverse
+    leak: float  # how fast the baseline follows the error
+    warm_up: int  # samples without adapting, while the delay line fills
 
 
 @compiled(fastmath={"contract"}, error_model="numpy", nogil=True)
 def fill_line(
     block: np.ndarray,
+    part: tuple[int, int],
     line: np.ndarray,
     position: int,
     states: np.ndarray,
     leak: float,
     sections: np.ndarray,
 ) -> None:
-    """Write a block into the delay line, less its offset and filtered.
+    """Write part of a block into the delay line, less its offset and filtered.
 
     A row of `states` holds the count of samples, the offset, and two values for
     each second-order section. A sample that is not finite enters as zero.
     """
     spacing = line.shape[1]
     for channel in range(len(block)):
-        state, samples, phases = states[channel], block[channel], line[channel]
+        state, phases = states[channel], line[channel]
         count, offset = state[0], state[1]
         slot, phase = divmod(position, spacing)
-        for sample in samples:
+        for sample in block[channel, part[0] : part[1]]:
             value = 0.0
             if np.isfinite(sample):
                 count += 1
@@ -61,30 +75,11 @@ def fill_line(
                 )
                 state[2 * k + 3] = sections[k, 2] * value - sections[k, 5] * result
                 value = result
-            phases[np.uint64(phase), np.uint64(slot)] = value
+            phases[uint(phase), uint(slot)] = value
             phase += 1
             if phase == spacing:
                 slot, phase = slot + 1, 0
         state[0], state[1] = count, offset
-
-
-@compiled(error_model="numpy", inline="always")
-def _follow(
-    sample: float,
-    prediction: float,
-    count: float,
-    baseline: float,
-    peak: float,
-    leak: float,
-) -> tuple[float, float, float, float]:
-    """Return the count, the baseline and the peak after a sample, and its error."""
-    count += 1
-    if count == 1 and leak > 0:
-        baseline = sample
-    target = sample - baseline
-    error = target - prediction
-    baseline += error * (1 / count if 0 < count * leak < 1 else leak)
-    return count, baseline, max(peak, abs(target)), error
 
 
 @compiled(**_FAST)
@@ -93,11 +88,10 @@ def _rls_update(
     taps: np.ndarray,
     error: float,
     inverse: np.ndarray,
-    step: float,
-    initial: float,
+    rule: Rule,
     gain: np.ndarray,
 ) -> None:
-    n_taps = len(weights)
+    n_taps, initial = len(weights), rule.guard
     trace = 0.0
     for i in range(n_taps):
         trace += inverse[i, i]
@@ -113,7 +107,7 @@ def _rls_update(
             total += inverse[i, k] * taps[k]
         gain[i] = total
         energy += total * taps[i]
-    memory = 1 - step
+    memory = 1 - rule.step
     root = 1 / np.sqrt(memory + energy)
     for k in range(n_taps):
         gain[k] *= root
@@ -127,173 +121,150 @@ def _rls_update(
 
 @compiled(**_FAST)
 def predict(
+    block: np.ndarray,
+    part: tuple[int, int],
     line: np.ndarray,
-    first: int,
+    starts: tuple[int, int, int],
+    hop: int | None,
     lead: int,
-    wanted: np.ndarray,
     weights: np.ndarray,
-    inverse: np.ndarray,
+    inverse: np.ndarray | None,
     state: np.ndarray,
-    algorithm: int,
-    step: float,
-    guard: float,
-    leak: float,
-    warm_up: int,
+    rule: Rule,
     predictions: np.ndarray,
-) -> int:
-    """Predict every channel with weights that adapt to the lead channel.
+) -> bool:
+    """Predict part of a block, adapting to the lead; return False on divergence.
+
+    For speed, the weights of LMS and NLMS lag two updates behind. The newer update
+    enters each prediction as a correction, so that the long sums of one sample need
+    not wait for the error of the last. The result is that of the textbook.
 
     Parameters
     ----------
+    block : ndarray, shape (n_channels, n_times)
+        The samples. Nothing adapts where the lead's are not finite.
     line : ndarray
-        The delay line; `first` is the oldest tap of the first sample.
-    wanted : ndarray, shape (n_times,)
-        The lead's samples. Nothing adapts where they are not finite.
+        The delay line. In a flattened row of it, the taps of the two samples before
+        `part` and of its first begin at `starts`.
+    hop : int | None
+        From one sample's taps to the next's. None, for one channel of consecutive
+        taps, compiles to a loop that takes a third less time.
     weights, inverse, state : ndarray
-        Updated in place: the weights, RLS's inverse correlation matrix, and the
-        count of samples, the baseline and the largest input.
-    algorithm : int
-        0 for LMS, 1 for NLMS and 2 for RLS.
-    guard : float
-        Added to NLMS's divisor, or the first value of `inverse`'s diagonal.
-    leak : float
-        How fast the baseline follows the error.
-    warm_up : int
-        Nothing adapts for this many samples, while the delay line fills.
+        Updated in place: the weights; RLS's inverse correlation matrix, or None; and
+        the count of samples, the baseline, the largest input and the two updates.
     predictions : ndarray, shape (n_channels, n_times)
         Receives the result.
-
-    Returns
-    -------
-    n_done : int
-        The number of samples before any divergence.
     """
-    n_channels, spacing, _ = line.shape
-    n_taps = np.uint64(len(weights))
-    gain = np.empty(len(weights))
-    count, baseline, peak = state[0], state[1], state[2]
-    slot, phase = divmod(first, spacing)
-    for time in range(len(wanted)):
-        # Unsigned indices spare the check for negative ones, which blocks vectors.
-        start, row = np.uint64(slot), np.uint64(phase)
-        for channel in range(n_channels):
-            if channel != lead:
-                total = 0.0
-                for k in range(n_taps):
-                    total += weights[k] * line[channel, row, start + k]
-                predictions[channel, time] = total
-        prediction = energy = 0.0
-        for k in range(n_taps):
-            tap = line[lead, row, start + k]
-            prediction += weights[k] * tap
-            energy += tap * tap
-        predictions[lead, time] = prediction
-
-        if np.isfinite(wanted[time]):
-            count, baseline, peak, error = _follow(
-                wanted[time], prediction, count, baseline, peak, leak
-            )
-            if count > warm_up and algorithm == 2:
-                taps = line[lead, phase, slot : slot + len(weights)]
-                _rls_update(weights, taps, error, inverse, step, guard, gain)
-            elif count > warm_up:
-                change = error * (step / (guard + energy) if algorithm else step)
-                for k in range(n_taps):
-                    weights[k] += change * line[lead, row, start + k]
-        if not abs(prediction) <= _RUNAWAY * peak:
-            return time
-        phase += 1
-        if phase == spacing:
-            slot, phase = slot + 1, 0
-    state[0], state[1], state[2] = count, baseline, peak
-    return len(wanted)
-
-
-@compiled(**_FAST)
-def predict_alone(
-    line: np.ndarray,
-    first: int,
-    wanted: np.ndarray,
-    weights: np.ndarray,
-    state: np.ndarray,
-    is_normalised: bool,
-    step: float,
-    guard: float,
-    leak: float,
-    warm_up: int,
-    predictions: np.ndarray,
-) -> int:
-    """Do as `predict` for one channel, consecutive taps and LMS or NLMS, but faster.
-
-    The weights lag two updates behind, whose sizes are the last two values of
-    `state`. The newest update enters each prediction as a correction, so the long
-    sums of one sample need not wait for the error of the last.
-    """
-    n_taps = np.uint64(len(weights))
-    count, baseline, peak = state[0], state[1], state[2]
-    older, newer = state[3], state[4]
-    for time in range(len(wanted)):
-        now = np.uint64(first + time)
-        last, before = np.uint64(first + time - 1), np.uint64(first + time - 2)
+    rows = line.reshape(len(line), -1)
+    taps, wanted, own = rows[lead], block[lead], predictions[lead]
+    # Unsigned indices spare the check for negative ones, which blocks vectors.
+    n_taps, size, one = uint(len(weights)), uint(len(taps)), uint(1)
+    before, last, now = uint(starts[0]), uint(starts[1]), uint(starts[2])
+    count, baseline, peak, older, newer = state
+    scratch = np.empty(len(weights))
+    for time in range(uint(part[0]), uint(part[1])):
+        if hop is None:
+            before, last = now - one - one, now - one
         prediction = energy = overlap = 0.0
         for k in range(n_taps):
-            tap, weight = line[now + k], weights[k] + older * line[before + k]
+            tap, weight = taps[now + k], weights[k] + older * taps[before + k]
             weights[k] = weight
             prediction += weight * tap
             energy += tap * tap
-            overlap += tap * line[last + k]
+            overlap += tap * taps[last + k]
         prediction += newer * overlap
-        predictions[time] = prediction
+        own[time] = prediction
+        if hop is not None and len(rows) > 1:
+            for k in range(n_taps):
+                scratch[k] = weights[k] + newer * taps[last + k]
+            for channel in range(len(rows)):
+                total = 0.0
+                for k in range(n_taps):
+                    total += scratch[k] * rows[channel, now + k]
+                predictions[channel, time] = total
+
         older, newer = newer, 0.0
         if np.isfinite(wanted[time]):
-            count, baseline, peak, error = _follow(
-                wanted[time], prediction, count, baseline, peak, leak
-            )
-            if count > warm_up:
-                newer = error * (step / (guard + energy) if is_normalised else step)
+            count += 1
+            if count == 1 and rule.leak > 0:
+                baseline = wanted[time]
+            target = wanted[time] - baseline
+            peak, error = max(peak, abs(target)), target - prediction
+            baseline += error * (1 / count if 0 < count * rule.leak < 1 else rule.leak)
+            if count <= rule.warm_up:
+                pass
+            elif inverse is not None:
+                _rls_update(weights, taps[now:], error, inverse, rule, scratch)
+            elif rule.is_normalised:
+                newer = error * (rule.step / (rule.guard + energy))
+            else:
+                newer = error * rule.step
         if not abs(prediction) <= _RUNAWAY * peak:
-            return time
-    state[0], state[1], state[2] = count, baseline, peak
-    state[3], state[4] = older, newer
-    return len(wanted)
+            return False
+        if hop is None:
+            now += one
+        else:
+            before, last, now = last, now, now + uint(hop)
+            if now >= size:  # from the last phase to the next slot of the first
+                now -= size - one
+    for index, value in enumerate((count, baseline, peak, older, newer)):
+        state[index] = value
+    return True
 
 
 @compiled(fastmath={"contract"}, error_model="numpy", nogil=True)
 def gate(
-    samples: np.ndarray, predictions: np.ndarray, state: np.ndarray, sfreq: float
+    samples: np.ndarray,
+    predictions: np.ndarray,
+    lead: int,
+    state: np.ndarray,
+    stride: int,
+    interval: float,
 ) -> np.ndarray:
-    """Return the share of each prediction to subtract: 0 once the rhythm has stopped.
+    """Scale predictions down, in place, while they would add power to the lead.
 
-    A cumulative sum runs over the power that subtracting would add, in units of the
-    EEG's power times seconds. It looks at sums of a few samples, and starts from
-    a `state` of nine zeros.
+    This is Page's cumulative sum test on the power that subtracting adds, in units
+    of the EEG's power times seconds. It takes a step for each sum of `stride`
+    samples, which last `interval` seconds, and starts from a `state` of ten zeros.
+
+    Returns
+    -------
+    absence : ndarray, shape (n_steps,)
+        A running sum of how much of the predicted rhythm the samples lack. A step
+        adds up to 1 if a strong rhythm is absent, and down to -1 if it is there.
     """
-    stride = max(round(sfreq / _GATE_RATE), 1)
-    interval = stride / sfreq
     leak, forgetting = 2 * np.pi * _GATE_HIGHPASS * interval, interval / _GATE_MEMORY
-    x, p, n_summed, count, baseline, eeg, rhythm, evidence, shut = state
-    gains, steepness = np.empty(len(samples)), 1 / (_GATE_SHUT - _GATE_OPEN)
+    x, p, n_summed, count, baseline, eeg, rhythm, evidence, shut, total = state
+    absence, n_steps = np.empty((int(n_summed) + len(samples)) // stride), 0
+    own = predictions[lead]
     for time in range(len(samples)):
-        gains[time] = 1 - shut
-        if np.isfinite(samples[time]):
-            x, p, n_summed = x + samples[time], p + predictions[time], n_summed + 1
+        x, p, n_summed = x + samples[time], p + own[time], n_summed + 1
+        if shut > 0:
+            for channel in range(len(predictions)):
+                predictions[channel, time] *= 1 - shut
         if n_summed < stride:
             continue
-        count += 1
-        if count == 1:
-            baseline = x
-        x -= baseline
-        without, within, weight = x * x, (x - p) * (x - p), max(1 / count, forgetting)
-        # Of a weak rhythm the evidence is poor, and the ghost is small. Taken from the
-        # earlier powers, the division need not wait for this sample.
-        worth = interval * rhythm / (eeg * (rhythm + eeg)) if eeg > 0 else 0.0
-        evidence = min(max(evidence + worth * (within - without), 0.0), _GATE_LATCH)
-        eeg += weight * (min(without, within) - eeg)
-        rhythm += weight * (p * p - rhythm)
-        shut = min(max((evidence - _GATE_OPEN) * steepness, 0.0), 1.0)
-        baseline += max(1 / count, leak) * (x - (1 - shut) * p)
+        if np.isfinite(x):
+            count += 1
+            if count == 1:
+                baseline = x
+            x -= baseline
+            without, within = x * x, (x - p) * (x - p)
+            if eeg > 0:
+                # Clipped, so that a blink counts for no more than its duration.
+                added = min(max(within - without, -p * p), p * p)
+                total += added / (rhythm + eeg)
+                # Of a weak rhythm the evidence is poor, and the ghost is small.
+                worth = interval * rhythm / (eeg * (rhythm + eeg))
+                evidence = min(max(evidence + worth * added, 0.0), _GATE_LATCH)
+            weight = max(1 / count, forgetting)
+            eeg += weight * (min(without, within) - eeg)
+            rhythm += weight * (p * p - rhythm)
+            baseline += max(1 / count, leak) * (x - (1 - shut) * p)
+            shut = min(max((evidence - _GATE_OPEN) * _GATE_SLOPE, 0.0), 1.0)
+        absence[n_steps], n_steps = total, n_steps + 1
         x = p = n_summed = 0.0
-    values = x, p, n_summed, count, baseline, eeg, rhythm, evidence, shut
+    values = x, p, n_summed, count, baseline, eeg, rhythm, evidence, shut, total
     for index, value in enumerate(values):
         state[index] = value
-    return gains
+    return absence

@@ -47,4 +47,4 @@ class OnlineEnhancer:
                 f"n_times), with rows {listed(self.ch_names)}, not {block.dtype} of "
                 f"the shape {block.shape}."
             )
-        return block - self._predictor(block)
+        return block - self._predictor(block)[0]

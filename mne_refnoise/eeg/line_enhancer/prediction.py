@@ -8,10 +8,14 @@ from functools import cache
 
 import numpy as np
 
+from ...core import spans
+from ...core.spans import Span
+
 ALGORITHMS = ("lms", "nlms", "rls")
 # NLMS's divisor is raised by this share of its mean, for stretches that are flat.
 NLMS_GUARD = 0.1
 _EYE_BAND_TOP, _TILT = 7.0, 0.7  # Hz; just under alpha, and a usual eye rhythm
+_GATE_RATE = 55.0  # Hz; sums over a step hold little mains, and it acts within 20 ms
 # Between two moves of the delay line it takes so many values, or so many samples.
 _ROOM, _LEAST_ROOM = 2**15, 8192
 
@@ -55,11 +59,15 @@ class Settings:
         """The share of each sample that goes into the offset."""
         return -math.expm1(-2 * math.pi * self.highpass / self.sfreq)
 
+    @property
+    def stride(self) -> int:
+        """The samples in one step of the gate."""
+        return max(round(self.sfreq / _GATE_RATE), 1)
+
+    @property
     def sections(self) -> np.ndarray:
-        """Return the filter before the taps, as second-order sections."""
-        if not self.eye_band:
-            return np.empty((0, 6))
-        return _eye_band(self.sfreq).copy()
+        """The filter before the taps, as second-order sections."""
+        return _eye_band(self.sfreq) if self.eye_band else np.empty((0, 6))
 
 
 @cache
@@ -72,44 +80,114 @@ def _eye_band(sfreq: float) -> np.ndarray:
     return np.vstack([low_pass, tilt])
 
 
-class DelayLine:
-    """The recent past of some channels, as the taps see it."""
-
-    def __init__(self, settings: Settings, n_channels: int) -> None:
-        self._leak, self._sections = settings.leak, settings.sections()
-        self._spacing = settings.spacing
-        self._n_past = settings.reach // settings.spacing + 2
-        self.room = max(_ROOM // n_channels, _LEAST_ROOM)
-        n_slots = self._n_past + self.room // settings.spacing + 2
-        self.values = np.zeros((n_channels, settings.spacing, n_slots))
-        self._states = np.zeros((n_channels, 2 + 2 * len(self._sections)))
-        self.end = self._n_past * settings.spacing
-
-    def push(self, block: np.ndarray) -> int:
-        """Append up to `room` samples, and return the position of the first."""
-        from .kernels import fill_line
-
-        if self.end + block.shape[1] > self.values[0].size:
-            n_old = self.end // self._spacing - self._n_past
-            kept = self.values[..., n_old : n_old + self._n_past + 1]
-            self.values[..., : kept.shape[2]] = kept
-            self.end -= n_old * self._spacing
-        fill_line(
-            block, self.values, self.end, self._states, self._leak, self._sections
-        )
-        self.end += block.shape[1]
-        return self.end - block.shape[1]
-
-
 def tap_power(data: np.ndarray, settings: Settings) -> np.ndarray:
     """Return the mean square of each channel, as the taps would see it."""
     from .kernels import fill_line
 
-    sections = settings.sections()
+    sections, whole = settings.sections, (0, data.shape[1])
     seen = np.empty((len(data), 1, data.shape[1]))
     states = np.zeros((len(data), 2 + 2 * len(sections)))
-    fill_line(_plain(data), seen, 0, states, settings.leak, sections)
+    fill_line(_plain(data), whole, seen, 0, states, settings.leak, sections)
     return np.einsum("cpt,cpt->c", seen, seen) / data.shape[1]
+
+
+class DelayLine:
+    """The recent past of some channels, as the taps see it."""
+
+    def __init__(self, settings: Settings, n_channels: int) -> None:
+        self._filters = settings.leak, settings.sections
+        self._spacing, self._reach = settings.spacing, settings.reach
+        self._n_past = settings.reach // settings.spacing + 3
+        self.room = max(_ROOM // n_channels, _LEAST_ROOM)
+        n_slots = self._n_past + self.room // settings.spacing + 2
+        self.values = np.zeros((n_channels, settings.spacing, n_slots))
+        self._states = np.zeros((n_channels, 2 + 2 * len(settings.sections)))
+        self._end = self._n_past * settings.spacing
+
+    def push(self, block: np.ndarray, part: Span) -> None:
+        """Append up to `room` samples of a block."""
+        from .kernels import fill_line
+
+        if self._end + part[1] - part[0] > self.values[0].size:
+            n_old = self._end // self._spacing - self._n_past
+            kept = self.values[..., n_old : n_old + self._n_past + 1]
+            self.values[..., : kept.shape[2]] = kept
+            self._end -= n_old * self._spacing
+        fill_line(block, part, self.values, self._end, self._states, *self._filters)
+        self._end += part[1] - part[0]
+
+    def first_tap(self, age: int) -> int:
+        """Find a sample's oldest tap in a flattened row; the latest has the age 1."""
+        slot, phase = divmod(self._end - age - self._reach, self._spacing)
+        return phase * self.values.shape[2] + slot
+
+
+class AdaptiveFilter:
+    """One set of weights for some channels, which adapts to the lead among them.
+
+    The lead's `tap_power` frees the step from the unit of the data.
+    """
+
+    def __init__(
+        self, settings: Settings, weights: np.ndarray, powers: np.ndarray, lead: int
+    ) -> None:
+        from .kernels import Rule
+
+        self._settings, self._powers, self._lead = settings, powers, lead
+        self._weights = weights[::-1].astype(float)
+        step, energy = settings.step, settings.n_taps * powers[lead]
+        guard = NLMS_GUARD * energy
+        self._inverse: np.ndarray | None = None
+        if settings.algorithm == "lms":
+            step /= energy
+        elif settings.algorithm == "rls":
+            guard = step / powers[lead]  # where it would settle on white noise
+            self._inverse = guard * np.eye(settings.n_taps)
+        is_normalised = settings.algorithm == "nlms"
+        self._rule = Rule(step, is_normalised, guard, settings.leak, settings.reach)
+        self._start()
+
+    def _start(self) -> None:
+        self._line = DelayLine(self._settings, len(self._powers))
+        self._state = np.array([0, 0, math.sqrt(self._powers[self._lead]), 0, 0])
+        self._gate = np.zeros(10)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights with the two updates that they lag by, newest tap first."""
+        taps, weights = self._line.values[self._lead].ravel(), self._weights
+        for age, change in zip((2, 1), self._state[-2:], strict=True):
+            first = self._line.first_tap(age)
+            weights = weights + change * taps[first : first + len(weights)]
+        return weights[::-1]
+
+    def restart(self) -> None:
+        """Forget the past samples, but not the weights."""
+        self._weights = self.weights[::-1].copy()
+        self._start()
+
+    def predict(self, block: np.ndarray, predictions: np.ndarray) -> np.ndarray:
+        """Fill in the predictions of the next samples; return the gate's `absence`."""
+        from . import kernels
+
+        settings, line, lead = self._settings, self._line, self._lead
+        hop = None if line.values.shape[:2] == (1, 1) else line.values.shape[2]
+        for part in spans.chunked([(0, block.shape[1])], line.room):
+            line.push(block, part)
+            starts = tuple(line.first_tap(part[1] - part[0] + k) for k in (2, 1, 0))
+            if not kernels.predict(
+                block, part, line.values, starts, hop, lead,
+                self._weights, self._inverse, self._state, self._rule, predictions,
+            ):  # fmt: skip
+                raise ValueError(
+                    f"The {settings.algorithm.upper()} filter diverged at "
+                    f"step={settings.step:g}. Use a smaller step, or NLMS "
+                    "with its default step, and mark large artefacts as BAD."
+                )
+        if not settings.highpass:  # the textbook filter has no gate
+            return np.empty(0)
+        step = settings.stride, settings.stride / settings.sfreq
+        return kernels.gate(block[lead], predictions, lead, self._gate, *step)
 
 
 class LinePredictor:
@@ -122,111 +200,35 @@ class LinePredictor:
     weights : ndarray, shape (n_channels or 1, n_taps)
         The weights to start from, newest tap first; one row if they are shared.
     powers : ndarray, shape (n_channels,)
-        From `tap_power`. They free the step from the unit of the data.
-    lead : int | None
-        The row whose weights all share, or None if each row has its own.
+        From `tap_power`.
+    lead : int
+        The channel that shared weights adapt to.
     """
 
     def __init__(
-        self,
-        settings: Settings,
-        weights: np.ndarray,
-        powers: np.ndarray,
-        lead: int | None,
+        self, settings: Settings, weights: np.ndarray, powers: np.ndarray, lead: int
     ) -> None:
-        self.settings, self._lead, self._n_channels = settings, lead, len(powers)
-        self._powers = powers if lead is None else powers[[lead]]
-        self._weights = np.array(weights[:, ::-1], dtype=float, order="C")
-        size = settings.n_taps if settings.algorithm == "rls" else 0
-        self._guards = NLMS_GUARD * settings.n_taps * self._powers
-        if size:  # where it would settle on white noise
-            self._guards = settings.step / self._powers
-        self._inverses = np.eye(size) * self._guards[:, None, None]
-        self._steps = np.full(len(self._powers), settings.step)
-        if settings.algorithm == "lms":
-            self._steps /= settings.n_taps * self._powers
-        is_alone = lead is None or self._n_channels == 1
-        self._lags_behind = is_alone and settings.spacing == 1 and not size
-        self._start()
-
-    def _start(self) -> None:
-        self._line = DelayLine(self.settings, self._n_channels)
-        self._states = np.zeros((len(self._powers), 5))
-        self._states[:, 2] = np.sqrt(self._powers)
-        self._gates = np.zeros((len(self._powers), 9))
-
-    def _present_weights(self) -> np.ndarray:
-        weights = self._weights.copy()
-        if self._lags_behind:
-            for age, change in (2, self._states[:, [3]]), (1, self._states[:, [4]]):
-                first = self._line.end - age - self.settings.reach
-                weights += (
-                    change * self._line.values[:, 0, first:][:, : weights.shape[1]]
-                )
-        return weights
+        self._groups = [slice(None)]
+        if len(weights) > 1:
+            self._groups, lead = [slice(i, i + 1) for i in range(len(weights))], 0
+        self.filters = [
+            AdaptiveFilter(settings, own, powers[rows], lead)
+            for own, rows in zip(weights, self._groups, strict=True)
+        ]
 
     @property
     def weights(self) -> np.ndarray:
-        """The present weights, newest tap first."""
-        return self._present_weights()[:, ::-1].copy()
+        """The present weights."""
+        return np.array([each.weights for each in self.filters])
 
-    def restart(self) -> None:
-        """Forget the past samples, but not the weights."""
-        self._weights = self._present_weights()
-        self._start()
-
-    def __call__(self, block: np.ndarray) -> np.ndarray:
-        """Return the predictable part of the next (n_channels, n_times) samples."""
-        predictions, room = np.empty(block.shape), self._line.room
-        for start in range(0, block.shape[1], room):
-            part = _plain(block[:, start : start + room])
-            first = self._line.push(part) - self.settings.reach
-            for index in range(len(self._weights)):
-                n_done = self._adapt(index, part, first, predictions[:, start:])
-                if n_done < part.shape[1]:
-                    raise ValueError(
-                        f"The {self.settings.algorithm.upper()} filter diverged at "
-                        f"step={self.settings.step:g}. Use a smaller step, or NLMS "
-                        "with its default step, and mark large artefacts as BAD."
-                    )
-            if self.settings.highpass:
-                self._silence_ghosts(part, predictions[:, start : start + room])
-        return predictions
-
-    def _silence_ghosts(self, block: np.ndarray, predictions: np.ndarray) -> None:
-        """Withhold the prediction of a rhythm that has stopped; adapting goes on."""
-        from .kernels import gate
-
-        for index, state in enumerate(self._gates):
-            row = index if self._lead is None else self._lead
-            gains = gate(block[row], predictions[row], state, self.settings.sfreq)
-            if gains.min() < 1:
-                predictions[index if self._lead is None else slice(None)] *= gains
-
-    def _adapt(
-        self, index: int, block: np.ndarray, first: int, predictions: np.ndarray
-    ) -> int:
-        """Run one row of weights over a block, and count the samples done."""
-        from .kernels import predict, predict_alone
-
-        settings, line = self.settings, self._line.values
-        weights, state = self._weights[index], self._states[index]
-        rule = self._steps[index], self._guards[index], settings.leak, settings.reach
-        if self._lags_behind:
-            is_normalised = settings.algorithm == "nlms"
-            return predict_alone(
-                line[index, 0], first, block[index], weights, state, is_normalised,
-                *rule, predictions[index],
-            )  # fmt: skip
-        rows = slice(index, index + 1) if self._lead is None else slice(None)
-        lead, algorithm = self._lead or 0, ALGORITHMS.index(settings.algorithm)
-        result = np.empty(block[rows].shape)
-        n_done = predict(
-            line[rows], first, lead, block[rows][lead], weights, self._inverses[index],
-            state, algorithm, *rule, result,
-        )  # fmt: skip
-        predictions[rows, : block.shape[1]] = result
-        return n_done
+    def __call__(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the predictable part of the next samples, and each gate's absence."""
+        block, predictions = _plain(block), np.empty(block.shape)
+        absence = [
+            each.predict(block[rows], predictions[rows])
+            for each, rows in zip(self.filters, self._groups, strict=True)
+        ]
+        return predictions, np.array(absence)
 
 
 def _plain(block: np.ndarray) -> np.ndarray:

@@ -62,10 +62,11 @@ def adapt(
     size = min(round(WINDOW * recording.sfreq), spans.longest(pieces))
     frames = []
     for piece in pieces:
-        predictor.restart()
+        for each in predictor.filters:
+            each.restart()
         both = np.hstack(
             [
-                (block[lead], block[lead] - predictor(block)[lead])
+                (block[lead], block[lead] - predictor(block)[0][lead])
                 for _, block in recording.chunks(rows, [piece])
             ]
         )

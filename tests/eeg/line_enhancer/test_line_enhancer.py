@@ -7,13 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 from mne_refnoise import AdaptiveLineEnhancer, RefnoiseWarning
+from mne_refnoise.core.recording import Recording
 from mne_refnoise.eeg.line_enhancer.prediction import (
     NLMS_GUARD,
     LinePredictor,
     Settings,
 )
+from mne_refnoise.simulation.clinical import simulate_clinical_eeg
 from mne_refnoise.simulation.eyes import simulate_eyes
 
 pytestmark = pytest.mark.filterwarnings("error::mne_refnoise.RefnoiseWarning")
@@ -40,7 +43,7 @@ def test_kernels_equal_padasip(algorithm, n_channels, spacing):
     data = noise + np.sin(0.3 * np.arange(1500))
     setup = Settings(algorithm, n_taps, delay, spacing, step, 100.0, False, 0.0)
     ours = LinePredictor(setup, np.zeros((1, n_taps)), np.ones(n_channels), 0)
-    predictions = ours(data)[:, setup.reach :]
+    predictions = ours(data)[0][:, setup.reach :]
 
     times = np.arange(setup.reach, data.shape[1])
     taps = data[:, times[:, None] - delay - spacing * np.arange(n_taps)]
@@ -119,13 +122,46 @@ def test_no_ghost_when_the_rhythm_stops(options, end):
     times = sim.raw.times
     data = sim.brain + sim.eyes * ((times < end) | (times > 50))
     model = AdaptiveLineEnhancer(info=sim.raw.info, **options)
-    with pytest.warns(RefnoiseWarning, match=r"stops or changes near (29|30)\.\d s"):
+    with pytest.warns(RefnoiseWarning, match=r"stops or changes at 29-3\d s"):
         error = model.fit_transform(data) - sim.brain
+    assert np.abs(error[:2, (times > end) & (times < end + 4)]).max() < sim.brain.std()
+    assert error[:, (times > 10) & (times < end - 1)].std() < 0.15 * sim.eyes.std()
     # No causal filter can know at once; then less is added than the EEG's own peaks.
-    after = error[:, (times > end + 0.25) & (times < 50)]
-    assert np.abs(after).max() < 3 * sim.brain.std()
-    assert after.std() < 0.3 * sim.brain.std()
-    assert error[:, times > 62].std() < 0.15 * sim.eyes.std()
+    for each in error, model.online().process(data) - sim.brain:
+        after = each[:, (times > end + 0.25) & (times < 50)]
+        assert np.abs(after).max() < 3 * sim.brain.std()
+        assert after.std() < 0.3 * sim.brain.std()
+        assert each[:, times > 62].std() < 0.15 * sim.eyes.std()
+
+
+@pytest.mark.parametrize("pause", [2.5, 20])
+def test_a_brain_wave_that_continues_the_rhythm_is_kept(pause, monkeypatch):
+    sim = simulate_eyes("none", duration=50, sfreq=100, ch_names=["Fp1"])
+    times, wave = sim.raw.times, np.sin(2 * np.pi * sim.raw.times)
+    brain = sim.brain + 80e-6 * wave * (times > 30) * (times < 30.4)
+    data = brain + 100e-6 * wave * ((times < 30) | (times > 30 + pause))
+    model = AdaptiveLineEnhancer(info=sim.raw.info).fit(data[:, :3000])
+    with pytest.warns(RefnoiseWarning, match="stops or changes"):
+        cleaned = model.transform(data)
+    assert np.abs(cleaned - brain)[:, 3000:3040].max() < 30e-6
+    assert_array_equal(cleaned[:, :2850], model.online().process(data)[:, :2850])
+    monkeypatch.setattr(Recording, "chunk_size", 301)  # a chunk ends at the stop
+    with pytest.warns(RefnoiseWarning, match="stops or changes"):
+        assert_allclose(model.transform(data), cleaned, atol=1e-12)
+
+
+@pytest.mark.parametrize("rate, amplitude, blink", [(0.3, 30e-6, 0), (1, 100e-6, 3e-4)])
+def test_a_slow_rhythm_or_a_blink_is_no_stop(rate, amplitude, blink):
+    sim = rhythmic(duration=80, rate=rate, amplitude=amplitude, ch_names=["Fp1"])
+    rest = simulate_eyes(duration=80, sfreq=125, ch_names=["Fp1"], amplitude=blink).raw
+    gated, textbook = (
+        AdaptiveLineEnhancer(info=rest.info, highpass=highpass).fit_transform(
+            rest.get_data() + sim.eyes
+        )
+        - rest.get_data()
+        for highpass in (0.08, None)
+    )
+    assert gated[:, 625:].std() < 1.2 * textbook[:, 625:].std()
 
 
 @pytest.mark.parametrize("nuisance", ["mains", "drift", "alpha"])
@@ -164,11 +200,30 @@ def test_a_seizure_that_the_fit_never_saw_is_reported(eyes, freq, ch_names):
         model.fit(sim.raw)
     field = np.linspace(1, 0.5, len(sim.brain))
     seizure = np.outer(field, burst(sim.raw.times, freq, 30, 45))
-    with pytest.warns(
-        RefnoiseWarning, match=r"seizure|stops or changes near 45"
-    ) as said:
+    with pytest.warns(RefnoiseWarning, match=r"seizure|changes at 4[45]") as said:
         model.transform(sim.raw.get_data() + seizure)
-    assert re.search(r"at 3\d-4\d s.*seizure", str(said[-1].message))
+    assert re.search(r"at (29|3\d)-4\d s.*seizure", str(said[-1].message))
+
+
+@pytest.mark.parametrize("montage", ["mastoids", "bipolar"])
+def test_short_seizures_amid_the_eyes_rhythm_are_reported(montage):
+    options = {"montage": montage, "duration": 60, "sfreq": 100, "seed": 4}
+    sim = simulate_clinical_eeg("spike-and-wave", eyes="none", **options)
+    blinks = simulate_clinical_eeg([], **options).eyes
+    field = blinks[:, np.abs(blinks[0]).argmax()]
+    eyes = np.outer(80e-6 * field / field[0], np.sin(np.pi * sim.raw.times))
+    model = AdaptiveLineEnhancer(info=sim.raw.info).fit(sim.brain - sim.waves + eyes)
+    with pytest.warns(RefnoiseWarning, match="brain rhythm or a seizure"):
+        model.transform(sim.brain + eyes)
+
+
+def test_slow_waves_that_wax_and_wane_are_reported_without_a_scalp_pattern():
+    sim = simulate_eyes("none", sfreq=100, duration=120, ch_names=["Fp1", "Fp2"])
+    band = signal.butter(2, (0.7, 1), "band", fs=100, output="sos")
+    waves = signal.sosfilt(band, np.random.default_rng(0).standard_normal(12_000))
+    model = AdaptiveLineEnhancer(info=sim.raw.info)
+    with pytest.warns(RefnoiseWarning, match="slow waves of sleep"):
+        model.fit_transform(sim.brain + 50e-6 * waves / waves.std())
 
 
 @pytest.mark.parametrize(
