@@ -16,13 +16,13 @@ from ..core.checks import check_number
 from ..core.messages import listed, warn
 from ..core.recording import Recording
 from . import whitening
-from .channels import MIN_CHANNELS, covered, live
 from .samples import Samples
-from .selection import Selection
+from .selection import MIN_CHANNELS, Selection, covered, live
 from .whitening import Spectrum
 
 _EXACT = 1e12  # the sample count of a covariance that was not estimated
 _FLAT = 1e-16  # of the other channels' variance: rounding
+_NOISE_SHRINKAGE = 0.1  # MNE's default for regularising a noise covariance
 _SURVEY = (512, 32)  # the length and number of the pieces that show the rank
 
 Estimate = tuple[np.ndarray, float]  # a covariance, and its independent samples
@@ -218,7 +218,7 @@ def _noise_matrix(info: mne.Info, names: Sequence[str], noise_cov: Any) -> np.nd
             f"noise_cov rests on {count} samples for {len(names)} channels, so it is "
             "shrunk towards its diagonal. Estimate it from more data."
         )
-        return whitening.completed(matrix)
+        return matrix + _NOISE_SHRINKAGE * (np.diag(np.diag(matrix)) - matrix)
     types = _types(info, names)
     if isinstance(noise_cov, Real) and len(set(types)) == 1:
         noise_cov = {types[0]: noise_cov}

@@ -1,73 +1,125 @@
-"""An image with what it takes to read it, and its peaks."""
+"""The images that take a scan of their own: contrasts, event-related and kurtosis."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
-from .sources import Sources
-from .statistics import Significance
+from ..core import spans
+from ..core.checks import check_memory
+from ..core.threads import for_each, single_threaded_blas
+from . import equations
+from .covariance import Estimate
+from .samples import Samples
+from .scan import Block, Scanner, progress_bar, slices
 
-LABELS = {
-    "normalized": "Normalised power",
-    "power": "Power",
-    "noise": "Noise power",
-    "pseudo_z": "Pseudo-Z",
-    "pseudo_t": "Pseudo-T",
-    "pseudo_f": "Pseudo-F",
-    "event_related": "Event-related amplitude over noise",
-    "kurtosis": "Excess kurtosis",
-}
+# What makes a change of power a strong one. On simulated Neuromag, CTF and KIT data,
+# plain weights placed the peak better below the first two.
+_TIMES_MU = 1000
+_OF_THE_STRONGEST = 0.1
+_BEYOND_CHANCE = 4  # standard deviations
+_CLEAR_CHANGE = 0.2  # of a component's power: counts however few the samples are
+_HELD_WEIGHTS = 2**24  # values; kurtosis reads the data once for so many
+_TILE = 512  # sources, and samples, whose time courses stay in a thread's cache
+_LONG_KURTOSIS = 3e8  # sources times samples from which a progress bar is worth it
 
 
 @dataclass(frozen=True)
-class Image:
-    """A source estimate, with its name, its sources and any test of it."""
+class Contrast:
+    """The active and the control covariance, in the basis of the weights.
 
-    kind: str  # a key of LABELS, or "image" for one that the user gave
-    stc: Any
-    sources: Sources
-    tested: Significance | None
+    Robust weights pass much of a strong source's surroundings. If that source is
+    steady, a weak neighbour's change shows at its place in pseudo-T, and its chance
+    changes hide others. Plain weights let it cancel itself, and are sharper, so
+    pseudo-T takes them unless some component's power changes by its `strong_changes`.
+    """
 
-    def peaks(self, count: int, min_distance: float) -> list[dict[str, float]]:
-        """List the largest local maxima of its size that lie apart."""
-        data, voxels = self.stc.data, self.sources.voxels
-        columns = np.abs(data).argmax(axis=1)
-        values = data[np.arange(len(data)), columns]
-        sizes = np.abs(values)
-        around = ndimage.maximum_filter(voxels.fill(sizes, 0), size=3)
-        rows = np.flatnonzero((sizes > 0) & (sizes >= around[tuple(voxels.indices)]))
-        rows = rows[np.argsort(-sizes[rows], kind="stable")]
-        peaks: list[dict[str, float]] = []
-        while len(rows) and len(peaks) < count:
-            row, places = int(rows[0]), self.sources.positions[rows]
-            x, y, z = places[0].tolist()
-            peak = {"index": row, "x": x, "y": y, "z": z, "value": float(values[row])}
-            if data.shape[1] > 1:
-                peak["time"] = float(self.stc.times[columns[row]])
-            if self.tested:
-                peak["p"] = float(self.tested.p_values(values[row]))
-                peak["threshold"] = self.tested.threshold
-            peaks.append(peak)
-            distances = np.linalg.norm(places[1:] - places[0], axis=1)
-            rows = rows[1:][distances >= min_distance]
-        return peaks
+    active: np.ndarray
+    control: np.ndarray
+    strong_changes: np.ndarray
 
-    def table_row(self, peak: dict[str, float]) -> dict[str, Any]:
-        """Round and label one of its peaks for a reader."""
-        row: dict[str, Any] = {
-            f"{axis} (mm)": round(1000 * peak[axis], 1) + 0.0 for axis in "xyz"
-        }
-        row[LABELS[self.kind]] = float(f"{peak['value']:.4g}")
-        if "time" in peak:
-            row["Time (ms)"] = round(1000 * peak["time"], 1)
-        if "p" in peak:
-            row["Threshold"] = float(f"{peak['threshold']:.4g}")
-            row["p (corrected)"] = float(f"{peak['p']:.3g}")
-            row["Significant"] = (
-                "yes" if abs(peak["value"]) > peak["threshold"] else "no"
-            )
-        return row
+    @classmethod
+    def of(cls, states: list[Estimate], scanner: Scanner, strongest: int) -> Contrast:
+        """Whiten two states; `strongest` is the row of the largest pseudo-Z."""
+        whitener, variances = scanner.spectrum.whitener, scanner.spectrum.variances
+        weights = scanner.block([strongest]).weights()
+        power = equations.with_unit_noise(weights)[0] ** 2 @ variances
+        least = _OF_THE_STRONGEST * power
+        if scanner.robust is True:  # with larger errors, weaker sources cancel too
+            least = max(least, _TIMES_MU * scanner.spectrum.mu)
+        # The standard deviation of a steady source's relative change of power.
+        fluctuation = sum(2 / count for _, count in states) ** 0.5
+        by_chance = min(_BEYOND_CHANCE * fluctuation, _CLEAR_CHANGE) * variances
+        active, control = (whitener @ matrix @ whitener.T for matrix, _ in states)
+        return cls(active, control, np.maximum(least, by_chance))
+
+    def takes_plain(self, kind: str, changes: np.ndarray) -> np.ndarray:
+        """Tell if changes of the components' power, (..., rank), get plain weights."""
+        is_weak = (np.abs(changes) < self.strong_changes).all(axis=-1)
+        return is_weak & (kind == "pseudo_t")
+
+    def image(self, scanner: Scanner, kind: str) -> np.ndarray:
+        """Return one of `equations.CONTRASTS`."""
+        change, mean = self.active - self.control, (self.active + self.control) / 2
+        if self.takes_plain(kind, np.diag(change)):
+            scanner = replace(scanner, robust=False)
+
+        def block_image(block: Block) -> np.ndarray:
+            filters = block.contrast_filters(kind, mean)
+            difference = equations.inner(filters, np.tensordot(change, filters, 1))
+            return equations.contrast(difference, kind, 0.5)
+
+        return scanner.map(block_image)
+
+
+def event_related(scanner: Scanner, samples: Samples) -> np.ndarray:
+    """Return the size of the averaged output over its noise, (n_sources, n_times)."""
+    length = len(samples.window)
+    check_memory(
+        8 * length * (len(scanner.positions) + 3 * len(samples.rows)),
+        "An image for every sample",
+        "Crop or decimate the data, or use fewer sources.",
+    )
+    sums, counts = np.zeros((len(samples.rows), length)), np.zeros(length)
+    for _, times, block in samples.by_epoch():
+        sums[:, times] += block
+        counts[times] += 1
+    # The mean of n epochs has 1 / sqrt(n) of the noise.
+    whitened = scanner.spectrum.whitener @ (sums / np.sqrt(np.maximum(counts, 1)))
+    return scanner.map(lambda block: np.abs(block.image_weights() @ whitened), length)
+
+
+def kurtosis(scanner: Scanner, samples: Samples) -> np.ndarray:
+    """Return the excess kurtosis of every source's time course."""
+    n_sources, whitener = len(scanner.positions), scanner.spectrum.whitener
+    n_samples = spans.total(samples.spans)
+    sums, work = np.zeros((2, n_sources)), n_sources * n_samples
+    with (
+        single_threaded_blas(),
+        progress_bar(work, "sample", work > _LONG_KURTOSIS) as bar,
+    ):
+        for group in slices(n_sources, _HELD_WEIGHTS // len(whitener)):
+            # Whitened values are near 1, where single precision is ample.
+            weights = scanner.subset(group).map(Block.image_weights, len(whitener))
+            weights = weights.astype(np.float32)
+            for span in samples.spans:
+                for _, block in samples.centred(span):
+                    whitened = (whitener @ block).astype(np.float32)
+                    add = partial(_add_moments, sums[:, group], weights, whitened)
+                    for_each(add, slices(len(weights), _TILE), scanner.n_jobs)
+                    bar.update(len(weights) * block.shape[1])
+    second, fourth = sums / n_samples
+    return np.divide(fourth, second**2, np.full(n_sources, 3.0), where=second > 0) - 3
+
+
+def _add_moments(
+    sums: np.ndarray, weights: np.ndarray, data: np.ndarray, rows: slice
+) -> None:
+    """Add the squares and the fourth powers of some rows of ``weights @ data``."""
+    for times in slices(data.shape[1], _TILE):
+        squares = weights[rows] @ data[:, times]
+        squares *= squares
+        sums[0, rows] += np.einsum("nt->n", squares)
+        sums[1, rows] += np.einsum("nt,nt->n", squares, squares)

@@ -58,13 +58,9 @@ def read_mri(fname: PathLike) -> MRI:
         and nibabel.aff2axcodes(image.affine) == tuple("LIA")
         and len(set(shape)) == 1
     )
-    if is_freesurfers:
-        to_scanner = image.affine @ np.linalg.inv(image.header.get_vox2ras_tkr())
-    else:
-        # Surface RAS has the scanner's axes, and its origin at the volume's centre.
-        centre = apply_trans(lia, shape[np.argsort(to_lia[:, 0])] / 2)
-        to_scanner = mne.transforms.translation(*centre)
-    return MRI(image, np.linalg.inv(TO_MM) @ to_scanner @ TO_MM, is_freesurfers)
+    # Surface RAS has the scanner's axes, and its origin at the volume's centre.
+    centre = apply_trans(lia, shape[np.argsort(to_lia[:, 0])] / 2)
+    return MRI(image, mne.transforms.translation(*centre / 1000), is_freesurfers)
 
 
 def subject_of(mri: PathLike | None) -> str | None:

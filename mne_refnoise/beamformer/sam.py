@@ -22,26 +22,24 @@ from ..core.recording import Inst, Recording
 from ..core.threads import single_threaded_blas
 from ..sensors.lead_fields import MODELS, FieldModel, warn_if_outside
 from ..sensors.skull import Skull
-from . import (
-    channels,
-    covariance,
-    data_images,
-    export,
-    sources,
-    statistics,
-    virtual_sensors,
-)
-from .cleaning import Cleaning, as_cleaning, warn_if_uncleaned
-from .contrasts import Contrast
+from . import covariance, export, images, sources, statistics, virtual_sensors
 from .equations import CONTRASTS, ORIENTATIONS, SINGLE_STATE
-from .fields import GivenFields, given_fields, modelled_fields, sensor_positions
-from .heads import Head, place_head
-from .images import LABELS, Image
+from .fields import (
+    Cleaning,
+    GivenFields,
+    as_cleaning,
+    given_fields,
+    modelled_fields,
+    sensor_positions,
+    warn_if_uncleaned,
+)
+from .head import Head, place_head
+from .images import Contrast
 from .mri import NEEDS_TRANS, read_mri, subject_of
+from .peaks import LABELS, Image
 from .samples import Samples
-from .scan import MOST_ERROR, WIDE_ERROR, Scanner
-from .selection import Reader, Selection
-from .source_space import source_space
+from .scan import MOST_ERROR, Scanner, scan
+from .selection import MIN_CHANNELS, Reader, Selection, choose_channels
 from .sources import Sources
 from .statistics import Significance
 from .viz import plot_image
@@ -323,7 +321,7 @@ class SAM(Model):
         if isinstance(self.sources, mne.SourceSpaces):
             return self.sources
         if self._src is None:
-            self._src = source_space(self._sources, self.mri)
+            self._src = export.source_space(self._sources, self.mri)
         return self._src
 
     @property
@@ -671,7 +669,7 @@ class SAM(Model):
             raise ValueError("A Covariance needs its Info: call fit(cov, info=info).")
 
         # These come before the data are read, to fail early.
-        names = channels.choose(info, self.picks, self.sources, self.noise_cov)
+        names = choose_channels(info, self.picks, self.sources, self.noise_cov)
         head = self._place(info, names)
         self._cleaning = as_cleaning(self.cleaning, info, self.band)
         if self._cleaning and isinstance(
@@ -698,11 +696,14 @@ class SAM(Model):
             self._fields = modelled_fields(head, info, found.names, self._cleaning)
             warn_if_outside(self._fields, self._sources.positions)
         self._sensors = sensor_positions(info, found.names)
-        self._scan(mu)
-        self._contrast = self._significance = None
+        self.robust_ = self._robust(mu)
+        # Among chosen points the peak may merely lie beside a source.
+        may_widen = self.robust == "auto" and isinstance(self.sources, Real)
+        scanner, self._images, self._orientations = scan(self._scanner(), may_widen)
+        self.robust_, self._contrast, self._significance = scanner.robust, None, None
         if len(found.states) > 1:
-            strongest = self._peak_row("pseudo_z")
-            self._contrast = Contrast.of(found.states, self._scanner(), strongest)
+            pseudo_z = self._images[SINGLE_STATE.index("pseudo_z")]
+            self._contrast = Contrast.of(found.states, scanner, int(pseudo_z.argmax()))
         if isinstance(data, Recording):
             self._data = X, control
 
@@ -724,7 +725,7 @@ class SAM(Model):
         if self.mu != "auto":
             mu = check_number("mu", self.mu, at_least=0, at_most=1e15, unit="or 'auto'")
         if self.rank != "auto":
-            least = channels.MIN_CHANNELS
+            least = MIN_CHANNELS
             rank = int(check_number("rank", self.rank, at_least=least, whole=True))
         return mu, rank
 
@@ -746,31 +747,11 @@ class SAM(Model):
         self.origin_ = head.origin
         return head
 
-    def _scan(self, mu: float | None) -> None:
-        """Resolve `robust`, and compute the single-state images."""
-        is_auto = self.robust == "auto"
-        if is_auto:
-            is_repeat = self.noise_floor == "bulk" or isinstance(self.noise_cov, dict)
-            self.robust_: bool | float = mu is None or (mu > 0 and is_repeat)
-        elif isinstance(self.robust, bool):
-            self.robust_ = self.robust
-        else:
-            self.robust_ = float(self.robust)
-        scanner = self._scanner()
-        self._images, self._orientations = scanner.images()
-        # Among chosen points the peak may merely lie beside a source.
-        may_widen = is_auto and self.robust_ and isinstance(self.sources, Real)
-        if may_widen and scanner.cancels_itself(self._peak_row("normalized")):
-            log(
-                "The strongest source fits the head model poorly, so the weights allow "
-                f"for lead fields that are {WIDE_ERROR:.0%} off. The shell with the "
-                "subject's own skull would be sharper."
-            )
-            self.robust_ = WIDE_ERROR
-            self._images, self._orientations = self._scanner().images()
-
-    def _peak_row(self, kind: str) -> int:
-        return int(self._images[SINGLE_STATE.index(kind)].argmax())
+    def _robust(self, mu: float | None) -> bool | float:
+        if self.robust != "auto":
+            return self.robust if isinstance(self.robust, bool) else float(self.robust)
+        is_repeat = self.noise_floor == "bulk" or isinstance(self.noise_cov, dict)
+        return mu is None or (mu > 0 and is_repeat)
 
     def _scanner(self) -> Scanner:
         return Scanner(
@@ -796,10 +777,8 @@ class SAM(Model):
 
     def _data_image(self, kind: str, samples: Samples) -> Any:
         if kind == "kurtosis":
-            return self._sources.estimate(
-                data_images.kurtosis(self._scanner(), samples)
-            )
-        values = data_images.event_related(self._scanner(), samples)
+            return self._sources.estimate(images.kurtosis(self._scanner(), samples))
+        values = images.event_related(self._scanner(), samples)
         return self._sources.estimate(values, *samples.timing)
 
     def _resolve(self, kind: Any) -> Image:

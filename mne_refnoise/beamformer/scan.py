@@ -12,6 +12,7 @@ import numpy as np
 from mne.utils import logger
 from tqdm import tqdm
 
+from ..core.messages import log
 from ..core.threads import for_each, single_threaded_blas
 from ..sensors.lead_fields import FieldModel, coil_fields, source_blocks
 from . import equations
@@ -28,7 +29,7 @@ _FIELD_ERROR = 0.1
 _SHIFT = 1.5 * 0.0045
 MOST_ERROR = 0.4  # beyond this, neighbouring sources merge
 # Against a real skull, the fields of a sphere or the template are 0.1 to 0.37 off.
-WIDE_ERROR = 0.3
+_WIDE_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -108,25 +109,12 @@ class Scanner:
     sensors: np.ndarray  # (n_sensors, 3), in the head frame
     n_jobs: int
 
-    def images(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the single-state images, (4, n), and the orientations, (n, 3)."""
-        columns = self.map(Block.images, len(equations.SINGLE_STATE) + 3)
-        return columns[:, :-3].T, columns[:, -3:]
-
     def subset(self, rows: np.ndarray | slice) -> Scanner:
         """Return a scanner over some of the sources."""
         fields = self.fields
         if isinstance(fields, GivenFields):
             fields = GivenFields(fields.gain[..., rows], fields.axes[..., rows])
         return replace(self, fields=fields, positions=self.positions[rows])
-
-    def cancels_itself(self, row: int) -> bool:
-        """Tell if allowing for `WIDE_ERROR` would double a source's power."""
-        own, wide = (
-            scanner.block(slice(row, row + 1)).weights()[0] ** 2
-            for scanner in (self, replace(self, robust=WIDE_ERROR))
-        )
-        return bool(wide @ self.spectrum.variances > 2 * own @ self.spectrum.variances)
 
     def each(
         self, work: Callable[[slice, Block], object], is_long: bool = False
@@ -152,7 +140,7 @@ class Scanner:
         self.each(fill)
         return result
 
-    def block(self, rows: slice) -> Block:
+    def block(self, rows: slice | list[int]) -> Block:
         """Compute the lead fields of some sources."""
         positions = self.positions[rows]
         if isinstance(self.fields, FieldModel):
@@ -181,6 +169,30 @@ class Scanner:
         nearest = squares.min(axis=0, initial=np.inf) + np.sum(positions**2, axis=1)
         shifted = _SHIFT / np.sqrt(np.maximum(nearest, _SHIFT**2))
         return np.minimum(np.hypot(_FIELD_ERROR, shifted), MOST_ERROR)
+
+
+def scan(scanner: Scanner, may_widen: bool) -> tuple[Scanner, np.ndarray, np.ndarray]:
+    """Return the scanner that was used, the single-state images and the orientations.
+
+    With `may_widen`, robust weights allow for a wide error if that doubles the power
+    of the strongest source, which shows that it was cancelling itself.
+    """
+    columns = scanner.map(Block.images, len(equations.SINGLE_STATE) + 3)
+    if may_widen and scanner.robust:
+        wide = replace(scanner, robust=_WIDE_ERROR)
+        peak = int(columns[:, equations.SINGLE_STATE.index("normalized")].argmax())
+        own_power, wide_power = (
+            each.block([peak]).weights()[0] ** 2 @ scanner.spectrum.variances
+            for each in (scanner, wide)
+        )
+        if wide_power > 2 * own_power:
+            log(
+                "The strongest source fits the head model poorly, so the weights allow "
+                f"for lead fields that are {_WIDE_ERROR:.0%} off. The shell with the "
+                "subject's own skull would be sharper."
+            )
+            return scan(wide, may_widen=False)
+    return scanner, columns[:, :-3].T, columns[:, -3:]
 
 
 def slices(length: int, size: int) -> list[slice]:

@@ -20,7 +20,7 @@ from ..core.checks import check_memory, check_number
 from ..core.messages import counted, warn
 from ..core.spans import Span
 from . import equations
-from .contrasts import Contrast
+from .images import Contrast
 from .samples import Samples
 from .scan import Block, Scanner, slices
 

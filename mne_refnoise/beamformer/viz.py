@@ -13,10 +13,10 @@ from ..core.messages import warn
 from ..core.outputs import PathLike
 from ..sensors.lead_fields import checked_positions
 from .equations import CONTRASTS, SINGLE_STATE
-from .heads import in_mm
-from .images import LABELS, Image
+from .head import in_mm
 from .mri import read_mri
-from .voxels import Voxels
+from .peaks import LABELS, Image
+from .sources import Voxels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,10 +9,10 @@ import numpy as np
 
 _ROUNDING = 1e-13  # eigenvalues below this share of the largest are zero
 _NOISELESS_FLOOR = 1e-5  # the share that stands in where data have no noise at all
-_NOISE_SHRINKAGE = 0.1  # MNE's default for regularising a noise covariance
 _NOISE_RANK = 1e-10  # a noise covariance's eigenvalues below this share are projected
 _SIGNAL_MARGIN = 1.5  # times the largest eigenvalue that white noise gives
 _MOST_MU = 10  # times the same; tuned on the phantom with loud mains
+_NEARLY_ALL = 0.9  # of the samples: a rank above this is theirs, and was not lost
 # Rank lost in single precision shows as a step of this size, to below this share.
 _CLIFF, _CLIFF_FOOT = 1e-3, 1e-9
 
@@ -35,28 +35,11 @@ def decompose(
     floor: str,
     mu: float | None,
 ) -> tuple[Spectrum, float]:
-    """Diagonalise the data's and the noise's covariance together.
+    """Diagonalise the data's and the noise's covariance together, within a `basis`.
 
-    Parameters
-    ----------
-    covariance, noise : ndarray, shape (n_channels, n_channels)
-        Of the data and of the noise.
-    dof : float
-        The number of independent samples behind `covariance`.
-    basis : ndarray, shape (rank, n_channels)
-        The subspace to work in.
-    floor : "bulk" | "smallest" | "either" | "given"
-        How to scale `noise` to the data; ``"given"`` leaves it. ``"either"`` is
-        the smallest eigenvalue unless there are too few samples for it.
-    mu : float | None
-        None chooses it.
-
-    Returns
-    -------
-    spectrum : Spectrum
-        The basis.
-    level : float
-        The factor by which `noise` was scaled.
+    `dof` counts the data's independent samples, and a `mu` of None is chosen here. The
+    noise is scaled to the `floor`: ``"bulk"``, ``"smallest"``, ``"either"`` (the
+    smallest if there are enough samples) or ``"given"``. That factor is returned too.
     """
     sizes, directions = _eigen(basis @ noise @ basis.T)
     kept = sizes > _NOISE_RANK * sizes[0]
@@ -148,14 +131,9 @@ def retained_basis(
     variances, directions = _eigen(basis @ covariance @ basis.T)
     if rank is None:
         rank = numerical_rank(variances)
-        if not _few(len(basis)) < rank < 0.9 * dof:
+        if not _few(len(basis)) < rank < _NEARLY_ALL * dof:
             return basis
     return directions[:rank] @ basis
-
-
-def completed(noise: np.ndarray) -> np.ndarray:
-    """Make a noise covariance from too few samples invertible."""
-    return noise + _NOISE_SHRINKAGE * (np.diag(np.diag(noise)) - noise)
 
 
 def _few(n_dimensions: int) -> int:

@@ -30,21 +30,11 @@ class GeometryError(ValueError):
 
 @dataclass(frozen=True)
 class Coils:
-    """Integration points of several channels, one channel after the other.
+    """Integration points of several channels, one channel after the other."""
 
-    Attributes
-    ----------
-    points : ndarray, shape (n_points, 3)
-        Positions in metres.
-    normals : ndarray, shape (n_points, 3)
-        Unit normals times the integration weights.
-    bounds : ndarray, shape (n_channels + 1,)
-        Channel ``i`` owns the points ``bounds[i]:bounds[i + 1]``.
-    """
-
-    points: np.ndarray
-    normals: np.ndarray
-    bounds: np.ndarray
+    points: np.ndarray  # (n_points, 3), in metres
+    normals: np.ndarray  # unit normals times the integration weights
+    bounds: np.ndarray  # channel i owns the points bounds[i]:bounds[i + 1]
 
     def measure(self, field: np.ndarray) -> np.ndarray:
         """Turn fields (n_points, 3, n_fields) into (n_channels, n_fields)."""
@@ -59,23 +49,10 @@ def coils_from_info(
     *,
     rough: bool = False,
 ) -> Coils:
-    """Place the coils of the named channels.
+    """Place the coils of MEG or reference channels, or raise `GeometryError`.
 
-    Parameters
-    ----------
-    info : Info
-        Holds positions, orientations and coil types.
-    names : sequence of str
-        MEG or reference channels.
-    to_frame : ndarray, shape (4, 4) | None
-        Maps the device frame to the wanted one; None stays in the device frame.
-    rough : bool
-        Whether one point for each loop will do, where a definition offers that.
-
-    Raises
-    ------
-    GeometryError
-        If a channel has no position, no orientation or an unknown coil.
+    `to_frame`, (4, 4), leads from the device frame to another. With `rough`, one point
+    for each loop will do, where a definition offers that.
     """
     shapes = _coil_shapes()
     channels = [info["chs"][row] for row in rows_of(info, names)]

@@ -128,14 +128,9 @@ def warn_if_outside(fields: FieldModel, positions: np.ndarray) -> None:
 def coil_fields(
     fields: FieldModel, positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Compute a block of lead fields, before ``fields.mixing``.
+    """Return lead fields before ``fields.mixing``, (n_coils, k, n), and their axes.
 
-    Returns
-    -------
-    gain : ndarray, shape (n_coils, k, n_positions)
-        For a unit moment along each axis.
-    axes : ndarray, shape (k, 3, n_positions)
-        Two tangential ones in a sphere, and x, y and z otherwise.
+    The axes, (k, 3, n), are two tangents in a sphere, and otherwise x, y and z.
     """
     sources = (positions - fields.origin).T
     if fields.model == "sphere":

@@ -28,26 +28,15 @@ def fit_correction(
     minimises the error within the conductor, which least squares on its surface
     leaves about seven times as large.
 
-    Parameters
-    ----------
-    points, normals : ndarray, shape (n_points, 3)
-        On the surface; the points in units of about its radius.
-    areas : ndarray, shape (n_points,)
-        The weight of each point.
-    flux : ndarray, shape (n_coils, n_points)
-        The normal part of the sphere's lead fields.
-
-    Returns
-    -------
-    coefficients : ndarray, shape (n_coils, 3, order ** 2)
-        Each component of the gradient, as a sum of `solid_harmonics`.
+    `points` are in units of about the surface's radius, and `flux`, (n_coils,
+    n_points), is the normal part of the sphere's lead fields there. The result,
+    (n_coils, 3, order ** 2), gives the gradient as sums of `solid_harmonics`.
     """
     order = min(_ORDER, int(math.sqrt(len(points) / _POINTS_PER_HARMONIC)) - 1)
     gradients = [sparse.csr_array(gradient) for gradient in _gradients(order)]
     values = solid_harmonics(points, order + 1)
     lower, values = values[: order**2], values[1:]
     slopes = sum((gradients[axis] @ lower) * normals[:, axis] for axis in range(3))
-    values = values - (values @ areas / areas.sum())[:, np.newaxis]
     sizes = np.sqrt(values**2 @ areas)[:, np.newaxis]
     tests = values * areas / sizes
     amounts = np.linalg.solve(tests @ (slopes / sizes).T, tests @ flux.T) / sizes

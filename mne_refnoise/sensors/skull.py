@@ -19,6 +19,8 @@ from .frames import FSAVERAGE, head_to_mri
 
 _PLAUSIBLE_RADII = (0.02, 0.15)  # metres: from a small primate to a large phantom
 _FEWEST_TRIANGLES = 320  # MNE's coarsest BEM, ico-2
+_MOST_OPEN = 0.02  # the share of a surface that may be missing, or face inwards
+_HEAD_RADIUS = 0.1  # metres; turns a rotation into a distance
 _FEWEST_POINTS = 10  # of a head shape; the fit has nine parameters
 # What the template's fit expects, as standard deviations.
 _SCALP_ERROR = 0.003  # metres: hair, digitiser, and the shape of another head
@@ -29,19 +31,10 @@ _POOR_FIT = 0.008  # the median distance from the scalp; good fits leave 2 to 3 
 
 @dataclass(frozen=True)
 class Skull:
-    """A closed surface in the head frame that each ray from its centre crosses once.
+    """A closed surface in the head frame that each ray from its centre crosses once."""
 
-    Attributes
-    ----------
-    points : ndarray, shape (n_triangles, 3)
-        The centre of each triangle, in metres.
-    normals : ndarray, shape (n_triangles, 3)
-        Unit vectors that point outwards.
-    areas : ndarray, shape (n_triangles,)
-    """
-
-    points: np.ndarray
-    normals: np.ndarray
+    points: np.ndarray  # (n_triangles, 3): their centres, in metres
+    normals: np.ndarray  # unit vectors that point outwards
     areas: np.ndarray
 
     @classmethod
@@ -101,7 +94,10 @@ def inner_skull(surface: Any, trans: Any, info: mne.Info) -> Skull:
         )
     faces_out = np.sum((skull.points - skull.centre) * skull.normals, axis=1) > 0
     gap = np.linalg.norm(np.average(skull.normals, axis=0, weights=skull.areas))
-    if len(skull.areas) < _FEWEST_TRIANGLES or max(gap, 1 - faces_out.mean()) > 0.02:
+    if (
+        len(skull.areas) < _FEWEST_TRIANGLES
+        or max(gap, 1 - faces_out.mean()) > _MOST_OPEN
+    ):
         raise ValueError(
             f"The surface must be closed and smooth, of {_FEWEST_TRIANGLES} triangles "
             "or more. Give the inner skull, not the cortex."
@@ -152,14 +148,13 @@ def _template_fit(
     def misfit(x: np.ndarray) -> np.ndarray:
         # Without fiducials, the head frame's origin and axes stand in for them.
         moved = apply_trans(matrix(x), marks) - fiducials
-        moved = moved.ravel() if len(marks) else x[:6] * np.repeat([1, 0.1], 3)
+        moved = moved.ravel() if len(marks) else x[:6] * np.repeat([1, _HEAD_RADIUS], 3)
         proportions = (x[6:] - x[6:].mean()) / _PROPORTION_ERROR
         return np.r_[heights(x) / _SCALP_ERROR, moved / _FIDUCIAL_ERROR, proportions]
 
-    start = np.zeros(9)
-    if len(marks):
-        start[6:] = np.log(np.linalg.norm(fiducials) / np.linalg.norm(marks))
-    best = least_squares(misfit, start, loss="soft_l1", x_scale="jac", ftol=1e-4).x
+    best = least_squares(
+        misfit, np.zeros(9), loss="soft_l1", x_scale="jac", ftol=1e-4
+    ).x
     if len(scalp):
         distance = np.median(np.abs(heights(best)))
         text = f"The template's scalp is {1000 * distance:.1f} mm from the head shape."

@@ -88,6 +88,31 @@ def test_the_references_share_is_allowed_for_saved_and_cloned(
     assert_allclose(kept(sam, both, course, [0]), 1, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*altering the brain:mne_refnoise.RefnoiseWarning")
+def test_projectors_before_the_cleaning_are_allowed_for(scene):
+    info = rn.simulation.opm_info(64, 1, 250.0)
+    raw = rn.simulation.simulate_opm_room(12, info=info, room=11).raw
+    raw.add_proj(mne.preprocessing.compute_proj_hfc(raw.info)).apply_proj()
+    model = rn.ArrayDenoiser().fit(raw)
+    sam = scene.sam(sources=[PLACE], cleaning=model).fit(model.transform(raw))
+    projected = lead_fields(raw.info, PLACE)[:, 0] @ sam.orientations_.T
+    probe = mne.EvokedArray(model.spatial_filter()[0] @ projected, raw.info)
+    assert_allclose(sam.transform(probe).data, 1, rtol=1e-5)
+
+
+def test_a_gain_calibration_leaves_the_lead_fields(scene, phantom, rng):
+    gains = rng.uniform(0.8, 1.2, (40, 1))
+    tone = 1e-12 * np.sin(2 * np.pi * 10 * np.arange(2560) / 256)
+    noise = 5e-15 * rng.standard_normal((40, 2560))
+    model = rn.GainCalibration().fit(
+        mne.io.RawArray(gains * tone + noise, phantom.info)
+    )
+    mended = model.transform(mne.io.RawArray(gains * phantom.get_data(), phantom.info))
+    sam = scene.sam(sources=[scene.first], cleaning=model).fit(mended)
+    expected = scene.sam(sources=[scene.first]).fit(phantom).image()
+    assert_allclose(sam.image().data, expected.data, rtol=0.05)
+
+
 def test_doubtful_cleanings_are_named(scene, regressed):
     raw, model, _ = regressed
     cleaned, sam = model.transform(raw), scene.sam(sources=[PLACE], cleaning=model)

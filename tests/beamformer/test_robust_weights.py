@@ -34,6 +34,17 @@ def recording(data, rng):
     return mne.io.RawArray(data + NOISE * rng.standard_normal(data.shape), INFO)
 
 
+def background(decibels):
+    """Return the activity of 200 dipoles all over the brain."""
+    rng = np.random.default_rng(5)
+    places = rng.standard_normal((200, 3))
+    places *= (rng.uniform(0.04, 0.075, 200) / np.linalg.norm(places, axis=1))[:, None]
+    gain = lead_fields(INFO, places + (0, 0, 0.04))
+    fields = np.einsum("cna,na->cn", gain, rng.standard_normal((200, 3)))
+    data = fields @ rng.standard_normal((200, N_TIMES))
+    return data * NOISE * 10 ** (decibels / 20) / data.std()
+
+
 def passed(sam, pattern, points, **options):
     probe = mne.EvokedArray(pattern[:, np.newaxis], INFO)
     return np.abs(sam.transform(probe, points, **options).data[:, 0])
@@ -67,7 +78,51 @@ def test_a_weak_neighbour_is_found_and_interference_rejected(scene, rng, decibel
     assert_allclose(sam.image("normalized").data, plain.image("normalized").data)
 
 
-@pytest.mark.parametrize("decibels", [20, 35])
+def test_brain_noise_does_not_pull_a_peak_inwards(scene, rng):
+    data = np.outer(field(STRONG, 8)[0], rng.standard_normal(N_TIMES)) + background(15)
+    sam = scene.sam(sources=GRID).fit(recording(data, rng))
+    assert scene.error(sam, STRONG + SHIFT, "pseudo_z") < 0.006
+
+
+def test_a_weak_change_in_brain_noise_keeps_the_sharper_plain_weights(scene, rng):
+    course = rng.standard_normal(N_TIMES) * np.repeat([0, 1], 1000)
+    raw = recording(np.outer(field(STRONG, 5)[0], course) + background(5), rng)
+    plain, sam = (
+        scene.sam(sources=GRID[::7], control=(0, 1.998), robust=robust).fit(raw)
+        for robust in (False, True)
+    )
+    assert_allclose(sam.image("pseudo_t").data, plain.image("pseudo_t").data)
+
+
+def test_a_shallow_source_beside_its_voxel_is_kept_on_opms(scene, rng):
+    info, place = rn.simulation.opm_info(), np.array([0.029, 0.038, 0.104])
+    pattern = lead_fields(info, place)[:, 0] @ (0.8, -0.6, 0)
+    data = np.outer(pattern, 1e-6 * rng.standard_normal(1000))
+    raw = mne.io.RawArray(data + NOISE * rng.standard_normal(data.shape), info)
+    sam = scene.sam(sources=[place + (0.002, 0, 0.002)]).fit(raw)
+    assert abs(sam.transform(mne.EvokedArray(pattern[:, None], info)).data) > 0.8
+
+
+def test_a_silent_orientation_does_not_blur_the_weights(scene):
+    # Radial magnetometers do not see a radial current, even in free space.
+    info = rn.dros37_info(256)
+    raw = rn.simulation.simulate_phantom(scene.first, info=info, peak_to_peak=1e-13)
+    other = rn.simulation.simulate_phantom(scene.second, info=info, freq=30, noise=0)
+    raw[:] = raw.get_data() + other.get_data()
+    sam = scene.sam(sources=[scene.first], model="current").fit(raw)
+    assert sam.transform(other).data.std() < 0.1 * sam.transform(raw).data.std()
+
+
+def test_a_steady_source_does_not_show_its_neighbours_change(scene, rng):
+    courses = rng.standard_normal((2, N_TIMES))
+    courses[1, :1000] = 0
+    raw = recording(np.c_[field(STRONG, 60)[0], field(WEAK, 45)[0]] @ courses, rng)
+    sam = scene.sam(sources=GRID, control=(0, 1.998)).fit(raw)
+    image, distances = sam.image("pseudo_f").data, np.linalg.norm(GRID - STRONG, axis=1)
+    assert np.abs(image[distances < 0.005]).max() < 0.1 * image.max()
+
+
+@pytest.mark.parametrize("decibels", [20, 35, 50])
 def test_a_weak_change_is_found_beside_a_steady_source(scene, rng, decibels):
     patterns = np.c_[field(STRONG, decibels)[0], field(WEAK, decibels - 20)[0]]
     courses = rng.standard_normal((2, N_TIMES))
@@ -79,10 +134,11 @@ def test_a_weak_change_is_found_beside_a_steady_source(scene, rng, decibels):
     assert sam.peaks()[0]["p"] <= 0.05
 
 
-def test_a_strong_source_that_falls_by_a_third_is_found(scene, rng):
-    course = rng.standard_normal(N_TIMES) * np.repeat([1, np.sqrt(2 / 3)], 1000)
+@pytest.mark.parametrize("left, band", [(2 / 3, None), (0.36, (15, 30))])
+def test_a_strong_source_that_falls_is_found(scene, rng, left, band):
+    course = rng.standard_normal(N_TIMES) * np.repeat([1, np.sqrt(left)], 1000)
     raw = recording(np.outer(field(STRONG, 60)[0], course), rng)
-    sam = scene.sam(sources=GRID, control=(0, 1.998)).fit(raw)
+    sam = scene.sam(sources=GRID, control=(0, 1.998), band=band).fit(raw)
     assert scene.error(sam, STRONG + SHIFT, "pseudo_t") < 0.006
     assert sam.peaks()[0]["value"] < 0
 
@@ -91,6 +147,8 @@ def test_a_poor_head_model_widens_the_allowance(scene, rng):
     pattern, moment = field(STRONG, 50)
     raw = recording(np.outer(pattern, rng.standard_normal(N_TIMES)), rng)
     assert scene.sam(sources=0.006).fit(raw).robust_ is True
+    # A chosen point that misses the source says nothing of the head model.
+    assert scene.sam(sources=[STRONG + (0, 0.01, 0)]).fit(raw).robust_ is True
     # Gains that are 20 % off stand for the fields of a real head.
     pattern *= 1 + 0.2 * rng.standard_normal(len(pattern))
     raw = recording(np.outer(pattern, rng.standard_normal(N_TIMES)), rng)
@@ -102,17 +160,26 @@ def test_a_poor_head_model_widens_the_allowance(scene, rng):
     assert "30% error" in repr(sam)
 
 
+def test_with_a_poor_head_model_a_modest_change_gets_robust_weights(scene, rng):
+    pattern = field(STRONG, 8)[0] * (1 + 0.2 * np.random.default_rng(2).normal(size=80))
+    course = rng.standard_normal(N_TIMES) * np.repeat([0.4, 1], 1000)
+    raw = recording(np.outer(pattern, course) + background(3), rng)
+    sam = scene.sam(sources=0.007, radius=0.08, robust=0.3, control=(0, 1.998)).fit(raw)
+    assert scene.error(sam, STRONG + SHIFT, "pseudo_t") < 0.006
+
+
 def test_a_fit_is_repeated_from_its_mu_and_floor(scene, phantom):
     sam = scene.sam(sources=0.02).fit(phantom)
     for floor in ({"noise_floor": "bulk"}, {"noise_cov": sam.noise_floor_}):
         again = scene.sam(sources=0.02, mu=sam.mu_, **floor).fit(phantom)
+        assert again.robust_
         for kind in ("normalized", "pseudo_z"):
             assert_allclose(again.image(kind).data, sam.image(kind).data, rtol=1e-6)
     assert not scene.sam(sources=0.02, mu=sam.mu_).fit(phantom).robust_
 
 
 @given(st.integers(0, 100), st.floats(0.05, 0.4), st.integers(1, 4))
-@example(4, 0.25, 4)  # the orientation that needs the most changes between two rungs
+@example(87, 0.08, 4)  # the orientation that needs the most changes between two rungs
 def test_loading_solves_the_robust_capon_equation(seed, error, k):
     rng = np.random.default_rng(seed)
     variances = np.sort(10 ** rng.uniform(0, 8, 12))[::-1]
@@ -142,6 +209,15 @@ def test_joint_sensors_keep_correlated_sources(scene, rng, decibels):
     kept = np.abs(np.mean([single * courses, joint * courses], axis=2)) / moments
     assert kept[0].max() < 0.6 and 0.85 < kept[1].min() <= kept[1].max() < 1.15
     assert passed(sam, patterns[0], places, joint=True)[1] < 0.1 * moments[0]
+
+
+def test_joint_sensors_keep_near_sources_in_brain_noise(scene, rng):
+    patterns, moments = zip(field(STRONG, 0), field(WEAK, 0), strict=True)
+    courses = np.linalg.cholesky([[1, 0.95], [0.95, 1]]) @ rng.normal(size=(2, N_TIMES))
+    raw = recording(np.transpose(patterns) @ courses + background(9), rng)
+    sam = scene.sam(sources=[STRONG, WEAK]).fit(raw)
+    joint = sam.transform(raw, [0, 1], joint=True).get_data()
+    assert_allclose(np.abs(np.mean(joint * courses, axis=1)), moments, rtol=0.3)
 
 
 def test_joint_sensors_refuse_what_has_no_solution(scene, phantom):

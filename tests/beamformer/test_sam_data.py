@@ -77,7 +77,8 @@ def test_an_empty_room_with_no_head_position(data_dir):
 def test_rank_lost_without_a_record_is_found(scene, window):
     raw = simulate_phantom(scene.first, duration=4).pick("meg", exclude="bads")
     lost = np.linalg.qr(np.random.default_rng(3).standard_normal((38, 3)))[0]
-    raw.apply_function(lambda x: x - lost @ (lost.T @ x), channel_wise=False)
+    data = raw.get_data() + 1e-11 * np.random.default_rng(1).standard_normal((38, 1))
+    raw[:] = (data - lost @ (lost.T @ data)).astype(np.float32)  # as FIF stores it
     sam = scene.sam(sources=0.005, **window).fit(raw)
     assert sam.rank_ == 35
     assert scene.error(sam, scene.first) < 0.005
@@ -91,8 +92,46 @@ def test_a_singular_covariance_still_localises(scene, params):
     assert scene.error(sam, scene.first) < 0.005
     if "duration" in params:
         assert_allclose(sam.noise_floor_["mag"], 5e-15, rtol=0.2)
+        numbered = scene.sam(sources=0.03, mu=1).fit(simulate_phantom(duration=0.16))
+        assert_allclose(numbered.noise_floor_["mag"], 5e-15, rtol=0.2)
+    else:
+        assert sam.noise_floor_["mag"] < 0.1 * raw.get_data().std()
     with pytest.raises(ValueError, match="mu=0 needs an invertible"):
         scene.sam(mu=0).fit(raw)
+
+
+def test_a_narrow_band_has_few_independent_samples(scene):
+    raw = simulate_phantom(scene.first, duration=4)
+    floor = scene.sam(sources=0.03, band=(11, 15)).fit(raw).noise_floor_["mag"]
+    assert_allclose(floor, 5e-15 * np.sqrt(4 / 128), rtol=0.2)
+
+
+def test_a_noise_cov_of_lower_rank_or_few_samples_still_localises(scene, phantom, rng):
+    room = simulate_phantom(peak_to_peak=0, duration=8, seed=4)
+    brief = mne.compute_raw_covariance(room, tmax=0.1, tstep=0.1, verbose="error")
+    with pytest.warns(rn.RefnoiseWarning, match="shrunk"):
+        assert scene.error(scene.sam(noise_cov=brief).fit(phantom), scene.first) < 0.008
+    lost = np.linalg.qr(rng.standard_normal((38, 3)))[0]
+    room.pick("meg", exclude="bads")
+    room.apply_function(lambda x: x - lost @ (lost.T @ x), channel_wise=False)
+    sam = scene.sam(noise_cov=mne.compute_raw_covariance(room)).fit(phantom)
+    assert sam.rank_ == 35 and scene.error(sam, scene.first) < 0.008
+
+
+def test_the_gaps_of_a_dead_channel_cost_no_data(scene, phantom):
+    expected = scene.sam(sources=0.03).fit(phantom.copy().drop_channels("x1")).image()
+    phantom[0, :], phantom[0, 100:200] = 0, np.nan
+    with pytest.warns(rn.RefnoiseWarning, match="x1: flat"):
+        assert_allclose(
+            scene.sam(sources=0.03).fit(phantom).image().data, expected.data
+        )
+
+
+def test_a_head_shape_in_the_wrong_unit_is_not_used(phantom):
+    for point in phantom.info["dig"]:
+        point["r"] *= 10
+    with pytest.warns(rn.RefnoiseWarning, match="no usable digitised"):
+        assert_allclose(rn.SAM(sources=0.03).fit(phantom).origin_, (0, 0, 0.04))
 
 
 @pytest.mark.parametrize("size", [1e-12, 1e-9])
@@ -138,7 +177,9 @@ def test_the_band_chooses_the_source_however_the_data_are_read(
 def test_the_grid_fills_the_head_shape_and_is_finite_at_its_centre(phantom):
     sam = rn.SAM(sources=0.01, control=(0, 0.5)).fit(phantom)
     depths = np.linalg.norm(sam.positions_ - (0, 0, 0.04), axis=1)
-    assert 0.095 < depths.max() <= 0.099 and sam.positions_[:, 2].max() < 0.131
+    assert 0.095 < depths.max() <= 0.099
+    wider = rn.SAM(sources=0.01, radius=0.12).fit(phantom)
+    assert wider.positions_[:, 2].max() < 0.14  # the height of the sensors
     sam = clone(sam).set_params(origin=(0, 0, 0.04)).fit(phantom)
     for kind in ("normalized", "power", "pseudo_z", "pseudo_f", "kurtosis"):
         values = sam.image(kind).data[:, 0]
@@ -157,6 +198,7 @@ def test_threads_change_nothing_and_long_scans_show_progress(
     assert_array_equal(threaded.image().data, serial.image().data)
 
 
+@pytest.mark.filterwarnings("error::mne_refnoise.RefnoiseWarning")
 def test_noise_cov_of_single_trials_is_scaled_for_an_average(scene, phantom):
     evoked = mne.EvokedArray(phantom.get_data(), phantom.info, nave=16)
     cov = mne.make_ad_hoc_cov(phantom.info, std={"mag": 20e-15})

@@ -119,7 +119,7 @@ def test_somatosensory_response_is_near_the_dipole_fit(scene, data_dir, cropped)
     with pytest.warns(rn.RefnoiseWarning, match=r"assumed at \(0, 0, 40\) mm"):
         sam.fit(evoked.crop(0.03, 0.05) if cropped else evoked)
     assert len(sam.ch_names_) == 144
-    assert scene.error(sam, (-0.058, 0.006, 0.096)) < 0.015
+    assert scene.error(sam, (-0.058, 0.006, 0.096)) < (0.015 if cropped else 0.01)
 
 
 @pytest.fixture
@@ -207,6 +207,15 @@ def test_noise_map_is_the_level_over_the_weakest_lead_field(scene, make_info, mo
     gains = audible_gains(mne.EvokedArray(np.zeros((info["nchan"], 1)), info), model)
     expected = [(5e-15 / linalg.svdvals(gain)[-1]) ** 2 for gain in gains]
     assert_allclose(sam.image("noise").data[:, 0], expected, rtol=1e-6)
+
+
+def test_the_shell_keeps_the_two_orientations_that_meg_sees(scene):
+    info, points = rn.dros37_info(), POINTS - (0, 0, 0.01)
+    with pytest.warns(rn.RefnoiseWarning, match="left at its size"):
+        sam = rn.SAM(sources=points, model="shell", noise_cov=5e-15).fit(info)
+        gain = lead_fields(info, points, model="shell").transpose(1, 0, 2)
+    second = np.linalg.svd(gain, compute_uv=False)[:, 1]
+    assert_allclose(sam.image("noise").data[:, 0], (5e-15 / second) ** 2, rtol=1e-6)
 
 
 @settings(max_examples=15)

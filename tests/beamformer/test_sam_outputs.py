@@ -129,6 +129,7 @@ def test_a_surface_forward_is_used_as_it_is(scene, phantom, surface, fixed, tmp_
     assert sam.peaks()[0]["index"] == 0
     sam.save_nifti(tmp_path / "surface.nii")
     assert_allclose(brightest(tmp_path / "surface.nii"), scene.first, atol=0.005)
+    assert nibabel.load(tmp_path / "surface.nii").header["sform_code"] == 0
     forward["sol"]["data"] *= 2
     halved = rn.SAM(sources=forward).fit(phantom).transform(phantom, scene.first + 1e-4)
     assert_allclose(2 * halved.get_data(), sam.transform(phantom, [0]).get_data())

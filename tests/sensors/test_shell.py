@@ -20,8 +20,8 @@ ORIGIN = np.array([0.0, 0.0, 0.04])
 POSITIONS = ORIGIN + np.random.default_rng(0).uniform(-0.035, 0.035, (50, 3))
 
 
-def ball(radius=0.08):
-    directions = spiral(1000, -1)
+def ball(radius=0.08, n_points=1000):
+    directions = spiral(n_points, -1)
     triangles = ConvexHull(directions).simplices
     is_turned = np.linalg.det(directions[triangles]) < 0
     triangles[is_turned] = triangles[is_turned, ::-1]
@@ -72,6 +72,14 @@ def test_a_real_skull_is_within_10_percent_of_mnes_bem(data_dir):
         assert np.median(errors(lead_fields(info, positions, **head), truth)) < 0.1
 
 
+def test_a_coarse_skull_gets_fewer_harmonics():
+    info, mesh = rn.dros37_info(), ball(n_points=170)
+    skull, wrong = Skull.of(mesh["rr"], mesh["tris"]), ORIGIN + (0.01, -0.005, 0.01)
+    fields = field_model(info, info["ch_names"][:37], "shell", wrong, skull)
+    gain = coil_fields(fields, POSITIONS)[0].transpose(0, 2, 1)
+    assert errors(gain, lead_fields(info, POSITIONS)).max() < 0.03
+
+
 def test_a_freesurfer_surface_is_in_millimetres(tmp_path):
     mesh = ball()
     mne.write_surface(tmp_path / "inner_skull.surf", 1000 * mesh["rr"], mesh["tris"])
@@ -95,6 +103,8 @@ def test_the_template_follows_the_head_shape_despite_stray_points(size):
     points = points[points[:, 2] > 0]
     points[::20] *= 1.5
     lpa, nasion, rpa = apply_trans(to_head, [mark["r"] for mark in marks])
+    nose = nasion + np.linspace((0, 0.005, -0.01), (0, 0.03, -0.04), len(points) // 2)
+    points = np.vstack([points, nose])
     montage = mne.channels.make_dig_montage(
         None, nasion, lpa, rpa, points, None, "head"
     )

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_refnoise as rn
-from mne_refnoise.beamformer.images import LABELS
+from mne_refnoise.beamformer.peaks import LABELS
 from mne_refnoise.cli.commands import sam as command
 from mne_refnoise.cli.main import main
 from mne_refnoise.simulation.phantom import simulate_phantom
