@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
@@ -21,10 +21,13 @@ _THREADS = min(cpu_count(), 8)  # beyond that, memory bandwidth is the limit
 _GROUP_VALUES = 2**17  # a group's arrays should stay near the core's own cache
 _FEWEST_GROUPS_FOR_THREADS = 4
 
+_BLAS_LOCK = threading.Lock()
+_BLAS_USERS: list[Any] = []
+
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -33,36 +36,20 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cpu_count(), "mne-refnoise")
 
 
-class _BlasLimit:
-    """One limit for all threads: it is process-wide, so the last user lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    def acquire(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def release(self) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_BLAS_LIMIT = _BlasLimit()
-
-
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS's idle threads from spinning against ours, amid small products."""
-    _BLAS_LIMIT.acquire()
+    # The limit is process-wide, so the first user sets it and the last one lifts it.
+    with _BLAS_LOCK:
+        limit = _BLAS_USERS[0] if _BLAS_USERS else _blas().limit(limits=1)
+        _BLAS_USERS.append(limit)
     try:
         yield
     finally:
-        _BLAS_LIMIT.release()
+        with _BLAS_LOCK:
+            _BLAS_USERS.pop()
+            if not _BLAS_USERS:
+                limit.restore_original_limits()
 
 
 def for_each(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..core.recording import Recording
 from ..core.spans import Span
 from ..core.streaming import Blocks
 from ..core.threads import single_threaded_blas
+from . import plots
 from .brain import Head, brain_sentence, geometry_of
 from .filtering import screening
 from .filtering.estimate import Estimate, spliced
@@ -27,7 +28,11 @@ from .filtering.tracks import GapInSignal, Tracks
 from .forward import Band, SpatialTransformer, checked_band
 from .harm import HarmCheck
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _FEWEST_SAMPLES = 4
+_CHOPPED_SECONDS, _CHOPPED_COUNT = 0.5, 10  # under this, FDAF resolves 4 Hz at best
 
 
 class ReferenceTransformer(SpatialTransformer):
@@ -53,7 +58,8 @@ class ReferenceTransformer(SpatialTransformer):
         "geometry_",
     )
     _follows_projectors = True
-    _centres_references: ClassVar[bool] = True
+    # If not, the weights hold for flat channels and for the references' offsets too.
+    _learns_from_data: ClassVar[bool] = True
 
     picks: Picks
     ref_picks: Picks
@@ -97,10 +103,6 @@ class ReferenceTransformer(SpatialTransformer):
         """Tell whether a recording without reference channels is refused."""
         return True
 
-    def _without_flat(self, recording: Recording, names: list[str]) -> list[str]:
-        """Leave out the signal channels that nothing can be learnt about."""
-        return without_flat(names, recording.live(names))
-
     @single_threaded_blas()
     def _fit(self, recording: Recording) -> None:
         self._check_params(recording)
@@ -120,7 +122,9 @@ class ReferenceTransformer(SpatialTransformer):
                 f"All {'references' if kept else 'signal channels'} are mostly NaN or "
                 "infinite. Choose other channels, or crop the recording."
             )
-        self._fit_on(recording, self._without_flat(recording, kept), kept_refs, usable)
+        if self._learns_from_data:
+            kept = without_flat(kept, recording.live(kept))
+        self._fit_on(recording, kept, kept_refs, usable)
 
     def _fit_on(
         self,
@@ -138,35 +142,34 @@ class ReferenceTransformer(SpatialTransformer):
         self.projectors_ = [p["desc"] for p in recording.info["projs"] if p["active"]]
         self.geometry_ = geometry_of(recording.info, names + self.ref_names_)
         tracks = self._tracks(recording, usable, fitting=True)
-        if refs and self._centres_references:
+        if refs and self._learns_from_data:
             screening.warn_if_derived(tracks, self.ref_names_)
-        if self._looks_around() and recording.kind == "Raw":
-            screening.warn_if_chopped(tracks)
+        longest = spans.longest(tracks.spans) / tracks.sfreq
+        is_chopped = longest < _CHOPPED_SECONDS and len(tracks.spans) > _CHOPPED_COUNT
+        if is_chopped and self._looks_around() and recording.kind == "Raw":
+            warn(
+                f"BAD spans or gaps leave no stretch longer than {longest:.2g} s, so "
+                "the fit is coarse. Fit on a recording with fewer of them."
+            )
         self._learn(tracks, recording)
 
     def _tracks(
         self, recording: Recording, usable: list[Span], fitting: bool
     ) -> Tracks:
         """Open the channels, with the references' faults mended or left out."""
-        names, centred = self.ref_names_, self._centres_references
-        jumps, saturated = screening.find_faults(
-            recording,
-            self.ch_names_,
-            names,
-            usable if fitting else recording.good,
-            centred,
-        )
+        names, refs = self.ch_names_, self.ref_names_
+        trusted = usable if fitting else recording.good
+        jumps, saturated = screening.find_faults(recording, names, refs, trusted)
         usable = spans.without(usable, saturated) or usable
-        trusted = recording.good if self._looks_around() else recording.segments
-        references = References(
-            recording,
-            names,
-            self.predictor_,
-            usable if fitting else trusted,
-            usable if centred else None,
-            jumps,
+        if fitting:
+            trusted = usable
+        elif not self._looks_around():
+            trusted = recording.segments
+        centred_on = usable if self._learns_from_data else None
+        reader = References(
+            recording, refs, self.predictor_, trusted, centred_on, jumps
         )
-        return Tracks.of(recording, self.ch_names_, references, usable)
+        return Tracks(recording, recording.rows(names), reader, usable)
 
     def _shapes(self) -> dict[str, Shape]:
         return {
@@ -208,6 +211,8 @@ class ReferenceTransformer(SpatialTransformer):
         usable = recording.good
         if self._refits() and usable:
             usable = recording.finite(self.ch_names_ + self.ref_names_)
+        if self._learns_from_data:
+            screening.warn_if_flat(recording, self.ref_names_)
         with single_threaded_blas():
             tracks = self._tracks(recording, usable, fitting=False)
             estimate = self._interference(tracks, recording)
@@ -254,17 +259,41 @@ class ReferenceTransformer(SpatialTransformer):
             )
         return np.hstack([np.eye(len(weights)), -weights]), self._input_names()
 
+    def plot(self, *, show: bool = True) -> Figure:
+        """Plot the weights: against frequency if they depend on it, else by channel.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        figure : Figure
+        """
+        self._check_fitted()
+        if self.weights_.ndim == 2:
+            names = self.ch_names_, self.ref_names_
+            return plots.static_weights(self.weights_, *names, show)
+        return plots.spectral_weights(*self._response(), self.ref_names_, show)
+
+    def _response(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return frequencies, FDAF's own or 1 Hz apart at most, and the weights."""
+        filters = self._filters()
+        length = 2 * (filters.weights.shape[2] - 1)
+        if not np.iscomplexobj(filters.weights):
+            length = 2 * max(round(self.sfreq_ / 2), length, 1)
+        return np.fft.rfftfreq(length, 1 / self.sfreq_), filters.on_bins(length)
+
     def _head(self, recording: Recording) -> Head:
         return Head(recording.info, self.ch_names_, self.ref_names_)
 
     def _brain_effect(self) -> str:
-        filters, sfreq = self._filters(), self.sfreq_
-        length = 2 * max(round(sfreq / 2), 1)  # steps of 1 Hz, or FDAF's own
-        if np.iscomplexobj(filters.weights):
-            length = 2 * (filters.weights.shape[2] - 1)
-        low, high = checked_band(None, sfreq)
-        bins = slice(int(np.ceil(low * length / sfreq)), int(high * length / sfreq) + 1)
-        response = filters.on_bins(length)[..., bins]
+        (freqs, response), (low, high) = (
+            self._response(),
+            checked_band(None, self.sfreq_),
+        )
+        response = response[..., (freqs >= low) & (freqs <= high)]
         head = Head.of_geometry(self.geometry_, self.ch_names_, self.ref_names_)
         lost = head.subtracted(response) if response.any() else np.zeros(1)
         return brain_sentence(None if lost is None else lost.mean(), self._refits())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import mne
 import numpy as np
@@ -20,12 +20,8 @@ from ..core.provenance import history
 from ..core.recording import Recording
 from ..sensors.coils import GeometryError, coils_from_info
 from ..sensors.harmonics import external_fields
-from . import plots
 from .base import ReferenceTransformer
 from .filtering.tracks import Tracks
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 ORDERS = (1, 2, 3)
 _NEGLIGIBLE = 1e-6  # positions are stored in single precision
@@ -42,7 +38,8 @@ def gradiometer_weights(S: np.ndarray, R: np.ndarray) -> np.ndarray:
     """Return W = S R^+, the smallest weights with which S - W R is least.
 
     S (n_signal, n_fields) and R (n_refs, n_fields) hold what the signal sensors and
-    the references measure of each field that is to be cancelled.
+    the references measure of each field that is to be cancelled. For uniform fields
+    and an orthogonal triplet, W holds the sensors' directions: Kim et al.'s S - P.B.
     """
     return S @ np.linalg.pinv(R, rcond=_NEGLIGIBLE)
 
@@ -141,7 +138,7 @@ class SyntheticGradiometer(ReferenceTransformer):
     """
 
     _fitted: ClassVar[tuple[str, ...]] = (*ReferenceTransformer._fitted, "weights_")
-    _centres_references = False
+    _learns_from_data = False
 
     def __init__(
         self,
@@ -165,9 +162,6 @@ class SyntheticGradiometer(ReferenceTransformer):
 
     def _looks_around(self) -> bool:
         return False
-
-    def _without_flat(self, recording: Recording, names: list[str]) -> list[str]:
-        return names  # their weights need no data
 
     def _needs_screening(self, recording: Recording, usable: list[spans.Span]) -> bool:
         # In a computed field without noise, sound references can be flat or alike.
@@ -201,20 +195,3 @@ class SyntheticGradiometer(ReferenceTransformer):
 
     def _summary(self) -> str:
         return f"{self._channels()}, order {self.order}"
-
-    def plot(self, *, show: bool = True) -> Figure:
-        """Plot the weights by channel and reference.
-
-        Parameters
-        ----------
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        figure : Figure
-        """
-        self._check_fitted()
-        return plots.static_weights(
-            self.weights_, self.ch_names_, self.ref_names_, show
-        )

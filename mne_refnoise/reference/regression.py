@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import mne
 import numpy as np
@@ -12,7 +12,6 @@ from ..core.checks import check_band, check_number
 from ..core.messages import Verbose, counted
 from ..core.model_checks import Shape
 from ..core.recording import Recording
-from . import plots
 from .base import ReferenceTransformer
 from .filtering.estimate import Estimate
 from .filtering.fir import Filters
@@ -20,9 +19,6 @@ from .filtering.sliding import sliding
 from .filtering.tracks import Tracks
 from .forward import Band
 from .least_squares import regress
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_REGRESSORS = 4096  # their covariance then takes 130 MB, and a minute to solve
 _WINDOW_SAMPLES_PER_WEIGHT = 5  # a fit then takes a fifth of the brain's power
@@ -179,7 +175,6 @@ class ReferenceRegression(ReferenceTransformer):
         tracks = tracks.filtered(overall.prefilter)
         length = self.window * tracks.sfreq
         max_lag = len(self.lags_) // 2
-        overall = Filters(overall.weights)
         return sliding(tracks, length, lambda part: regress(part, max_lag), overall)
 
     def _shapes(self) -> dict[str, Shape]:
@@ -209,25 +204,3 @@ class ReferenceRegression(ReferenceTransformer):
     def _summary(self) -> str:
         lags = f", {len(self.lags_)} lags" if len(self.lags_) > 1 else ""
         return self._channels() + lags
-
-    def plot(self, *, show: bool = True) -> Figure:
-        """Plot the weights: by channel and reference, or with lags by frequency.
-
-        Parameters
-        ----------
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        figure : Figure
-        """
-        self._check_fitted()
-        if len(self.lags_) == 1:
-            return plots.static_weights(
-                self.weights_, self.ch_names_, self.ref_names_, show
-            )
-        length = max(2 * len(self.lags_), 256)
-        freqs = np.fft.rfftfreq(length, 1 / self.sfreq_)
-        response = np.fft.rfft(self.weights_, length)
-        return plots.spectral_weights(freqs, response, self.ref_names_, show)

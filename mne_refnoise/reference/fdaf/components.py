@@ -10,21 +10,11 @@ ROUNDING = 1e-13  # of the largest power in a bin, in double precision
 
 
 class Components(NamedTuple):
-    """Uncorrelated mixtures of the references in each bin, strongest first.
+    """Uncorrelated mixtures of the references in each bin, strongest first."""
 
-    Attributes
-    ----------
-    power : ndarray, shape (n_bins, n)
-        The eigenvalues.
-    whitener : ndarray, shape (n_bins, n_refs, n)
-        The mixtures, scaled to give each component unit power.
-    patterns : ndarray, shape (n_bins, n_refs, n)
-        Each component's field at the references.
-    """
-
-    power: np.ndarray
-    whitener: np.ndarray
-    patterns: np.ndarray
+    power: np.ndarray  # (n_bins, n), the eigenvalues
+    whitener: np.ndarray  # (n_bins, n_refs, n), the mixtures, scaled to unit power
+    patterns: np.ndarray  # (n_bins, n_refs, n), their fields at the references
 
     def at(self, bins: np.ndarray) -> Components:
         """Return those of some bins."""

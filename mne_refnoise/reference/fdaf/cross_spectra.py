@@ -29,33 +29,18 @@ class CrossSpectra:
 
     The spectra are of the first differences. That leaves the ratio of signal to
     references as it is, and keeps drift from leaking up the spectrum.
-
-    Attributes
-    ----------
-    references : ndarray, shape (n_bins, n_refs, n_refs)
-        S, their cross-spectral matrix.
-    cross : ndarray, shape (n_bins, n_signal, n_refs)
-        u, the cross-spectra of the signal with the references.
-    power : ndarray, shape (n_bins, n_signal)
-    squared_power : ndarray, shape (n_bins, n_refs)
-        Tells how steady the size of the references is.
-    n_windows : float
-        The equivalent number of independent windows.
-    signal_levels : ndarray, shape (n_signal, n)
-    ref_levels : ndarray, shape (2 * n_refs, n)
-        Levels, then slopes per sample. Both arrays are centred in each segment.
-    centres : ndarray, shape (n,)
-        The middle sample of each window.
     """
 
-    references: np.ndarray
-    cross: np.ndarray
-    power: np.ndarray
-    squared_power: np.ndarray
-    n_windows: float
-    signal_levels: np.ndarray
-    ref_levels: np.ndarray
-    centres: np.ndarray
+    references: np.ndarray  # S, (n_bins, n_refs, n_refs)
+    cross: (
+        np.ndarray
+    )  # u, of the signal with the references, (n_bins, n_signal, n_refs)
+    power: np.ndarray  # of the signal, (n_bins, n_signal)
+    squared_power: np.ndarray  # tells how steady the references are, (n_bins, n_refs)
+    n_windows: float  # the equivalent number of independent ones
+    signal_levels: np.ndarray  # (n_signal, n), centred in each segment
+    ref_levels: np.ndarray  # the same, and then the slopes per sample, (2 * n_refs, n)
+    centres: np.ndarray  # the middle sample of each window, (n,)
 
     @classmethod
     def pooled(cls, parts: Sequence[CrossSpectra]) -> CrossSpectra:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import mne
 import numpy as np
@@ -13,16 +14,12 @@ from ...core.checks import check_memory, check_number, check_option
 from ...core.messages import Verbose, warn
 from ...core.model_checks import Shape
 from ...core.recording import Recording
-from .. import plots
 from ..base import ReferenceTransformer
 from ..filtering.estimate import Estimate
 from ..filtering.sliding import sliding
 from ..filtering.tracks import Tracks
 from .cross_spectra import SHORTEST_WINDOW, automatic_window, cross_spectra
 from .weights import FEWEST_WINDOWS, fit_spectral, spectral_weights
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _BYTES_PER_WEIGHT = 80.0  # for each sample of the window: spectra, weights and filters
 _WINDOWS_PER_REFERENCE = 4  # with fewer, select="all" takes over a quarter of the brain
@@ -136,15 +133,10 @@ class FDAF(ReferenceTransformer):
 
     def _learn(self, tracks: Tracks, recording: Recording) -> None:
         length = self._window_length(tracks)
-        longest = spans.longest(tracks.spans)
-        spectra = None
+        longest, spectra = spans.longest(tracks.spans), None
         if length < longest:
-            size = (
-                _BYTES_PER_WEIGHT
-                * length
-                * tracks.n_refs
-                * (tracks.n_signal + tracks.n_refs)
-            )
+            n_weights = length * tracks.n_refs * (tracks.n_signal + tracks.n_refs)
+            size = _BYTES_PER_WEIGHT * n_weights
             check_memory(size, "This window", "Choose a shorter one.")
             spectra = cross_spectra(tracks, length)
         if spectra is None or spectra.n_windows < FEWEST_WINDOWS:
@@ -154,20 +146,18 @@ class FDAF(ReferenceTransformer):
                 f"{longest / tracks.sfreq:g} s. Choose a shorter window, fit on a "
                 "longer recording, or use ReferenceRegression."
             )
-        if (
-            self.select == "all"
-            and spectra.n_windows < _WINDOWS_PER_REFERENCE * tracks.n_refs
-        ):
+        are_few = spectra.n_windows < _WINDOWS_PER_REFERENCE * tracks.n_refs
+        if are_few and self.select == "all":
             warn(
                 f"With {tracks.n_refs} references and only {spectra.n_windows:.0f} "
                 'windows, select="all" removes brain signal by chance. Use the '
                 "default, or a longer recording."
             )
-        head = self._head(recording)
+        fit = spectral_weights(
+            spectra, self.select, tracks.sfreq, self._head(recording)
+        )
         self.freqs_ = np.fft.rfftfreq(length, 1 / tracks.sfreq)
-        self.weights_ = spectral_weights(
-            spectra, self.select, tracks.sfreq, head
-        ).filters.weights
+        self.weights_ = fit.filters.weights
         if not self.weights_.any() and self.block is None:
             warn("The references explain nothing, so FDAF leaves the data as they are.")
 
@@ -182,14 +172,9 @@ class FDAF(ReferenceTransformer):
         overall = self._filters()
         if self.block is None:
             return overall.estimate(tracks)
-        length = 2 * (len(self.freqs_) - 1)
-        head = self._head(recording)
-        return sliding(
-            tracks,
-            self.block * tracks.sfreq,
-            lambda window: fit_spectral(window, length, self.select, head),
-            overall,
-        )
+        length, head = 2 * (len(self.freqs_) - 1), self._head(recording)
+        refit = partial(fit_spectral, length=length, select=self.select, head=head)
+        return sliding(tracks, self.block * tracks.sfreq, refit, overall)
 
     def _summary(self) -> str:
         active = np.count_nonzero(self.weights_.any(axis=(0, 1)))
@@ -197,18 +182,3 @@ class FDAF(ReferenceTransformer):
             f"{self._channels()}, subtracting at {active} of {len(self.freqs_)} "
             f"frequencies, {self.freqs_[1]:.3g} Hz apart"
         )
-
-    def plot(self, *, show: bool = True) -> Figure:
-        """Plot the size of the weights against frequency, for each reference.
-
-        Parameters
-        ----------
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        figure : Figure
-        """
-        self._check_fitted()
-        return plots.spectral_weights(self.freqs_, self.weights_, self.ref_names_, show)

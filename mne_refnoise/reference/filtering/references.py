@@ -13,7 +13,7 @@ from ...core.gaps import bridged
 from ...core.pauses import find_joins
 from ...core.recording import Recording
 from ...core.spans import Span
-from .faults import Jump, without_jumps
+from .jumps import Jump, without_jumps
 from .padding import continuation, error_filters, fit_predictor
 
 _PREDICTOR_MEMORY = 0.15  # seconds: several periods of the mains
@@ -25,19 +25,9 @@ _HORIZON = 30.0
 class References:
     """Reference channels, continued by prediction outside the trusted spans.
 
-    Parameters
-    ----------
-    recording : Recording
-    names : list of str
-        The channels that are read.
-    predictor : ndarray, shape (n_refs, order)
-        From `learn_predictor`.
-    trusted : list of Span
-        No sample outside these has any effect, unless its segment has none.
-    centred_on : list of Span | None
-        The mean over these, between two joins, is subtracted. None keeps the offsets.
-    jumps : list of Jump
-        Faults that are taken out.
+    No sample outside `trusted` has any effect, unless its segment has none inside.
+    The mean over `centred_on` is subtracted between each two joins; None keeps the
+    offsets. `predictor` comes from `learn_predictor`, and `jumps` are taken out.
     """
 
     def __init__(
@@ -47,7 +37,7 @@ class References:
         predictor: np.ndarray,
         trusted: list[Span],
         centred_on: list[Span] | None,
-        jumps: Sequence[Jump] = (),
+        jumps: Sequence[Jump],
     ) -> None:
         self._recording, self._rows = recording, recording.rows(names)
         self._predictor, self._trusted = predictor, trusted
@@ -59,9 +49,7 @@ class References:
     def __len__(self) -> int:
         return len(self._predictor)
 
-    def read(
-        self, start: int, stop: int, margin: int = 0, as_recorded: bool = False
-    ) -> np.ndarray:
+    def read(self, start: int, stop: int, margin: int, as_recorded: bool) -> np.ndarray:
         """Return samples from within one segment, and so many more at both ends.
 
         With `as_recorded`, all of the segment is trusted.
@@ -73,12 +61,13 @@ class References:
         near = self._trusted[previous : spans.containing(self._trusted, stop) + 2]
         trusted = spans.clipped([] if as_recorded else near, *segment) or [segment]
         pieces = []
-        for before, after in zip([None, *trusted], [*trusted, None], strict=True):
-            first = max(before[1], start) if before else start
-            if first < (last := min(after[0], stop) if after else stop):
-                pieces.append(self._predicted((first, last), before, after, segment))
-            if after and (first := max(after[0], start)) < min(after[1], stop):
-                pieces.append(self._centred(first, min(after[1], stop), segment))
+        for before, after in pairwise([None, *trusted, None]):
+            gap = before[1] if before else start, after[0] if after else stop
+            if gap[0] < gap[1]:
+                for part in spans.clipped([gap], start, stop):
+                    pieces.append(self._predicted(part, before, after, segment))
+            for part in spans.clipped([after] if after else [], start, stop):
+                pieces.append(self._centred(*part, segment))
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
     def level(self, segment: Span) -> np.ndarray:

@@ -26,18 +26,9 @@ def sliding(
 ) -> Estimate:
     """Refit in windows that overlap by half, and fade from each fit to the next.
 
-    Parameters
-    ----------
-    tracks : Tracks
-        The data to clean.
-    n_samples : float
-        The length of a window.
-    refit : callable
-        Fits the spans of the tracks that it is given.
-    overall : Filters
-        Used where under a quarter of a window is good, or `refit` gives None.
-    band : ndarray | None
-        The taps of a filter that limits what is subtracted.
+    A window has `n_samples`, and `refit` fits the spans of the tracks that it is
+    given. `overall` stands in where too little of a window is good, or `refit` gives
+    None. `band` holds the taps of a filter that limits what is subtracted.
     """
     # Any longer window would have too little in it as well.
     length = round(min(n_samples, 2 * tracks.recording.n_times / _LEAST_GOOD))
@@ -106,7 +97,7 @@ def _level_correction(
     signal, references = np.zeros(window.n_signal), np.zeros(window.n_refs)
     for start, stop in spans.chunked(window.spans, window.chunk_size):
         signal += window.signal(start, stop).sum(axis=1) / count
-        references += window.references(start, stop, 0).sum(axis=1) / count
+        references += window.references(start, stop).sum(axis=1) / count
     references -= usual[1]
     difference = local.at_dc() - overall.at_dc()
     left = signal - usual[0] - overall.at_dc() @ references

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,16 +30,8 @@ def require_finite(sums: np.ndarray) -> None:
 class Tracks:
     """The signal channels of a recording, its references, and where to fit.
 
-    Attributes
-    ----------
-    recording : Recording
-    rows : ndarray of int
-        Those of the signal channels.
-    refs : References
-    spans : list of Span
-        What a fit may use.
-    prefilter : ndarray | None
-        The taps of a zero-phase filter of odd length, which the references pass.
+    `rows` are those of the signal channels, and a fit may use `spans`. `prefilter`
+    holds the taps of a zero-phase filter of odd length, which the references pass.
     """
 
     recording: Recording
@@ -47,17 +39,6 @@ class Tracks:
     refs: References
     spans: list[Span]
     prefilter: np.ndarray | None = None
-
-    @classmethod
-    def of(
-        cls,
-        recording: Recording,
-        names: Sequence[str],
-        refs: References,
-        usable: list[Span],
-    ) -> Tracks:
-        """Take the signal channels by name."""
-        return cls(recording, recording.rows(names), refs, usable)
 
     @property
     def segments(self) -> list[Span]:

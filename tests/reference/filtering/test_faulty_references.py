@@ -203,7 +203,7 @@ def test_a_sliding_fit_names_a_gap_in_a_reference(mixture):
 
 @pytest.mark.filterwarnings("error")
 def test_a_join_that_is_annotated_a_sample_early_is_no_fault(mixture):
-    raw, *_ = mixture()
-    raw[:, 3001:] = raw.get_data(start=3001) + np.repeat([[300], [1e4]], [5, 3], 0)
+    raw, *_ = mixture(n_refs=1)
+    raw[:, 3001:] = raw.get_data(start=3001) + np.repeat([[100], [1e5]], [5, 1], 0)
     raw.annotations.append(15, 0, "EDGE boundary")
     rn.ReferenceRegression(ref_picks="misc").fit(raw)
