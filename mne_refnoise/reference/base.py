@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FEWEST_SAMPLES = 4
+_MOSTLY_FLAT = 0.5  # of the channels: a computed field, not a few dead sensors
 _CHOPPED_SECONDS, _CHOPPED_COUNT = 0.5, 10  # under this, FDAF resolves 4 Hz at best
 
 
@@ -308,7 +309,7 @@ class ReferenceTransformer(SpatialTransformer):
 def _flat_channels(recording: Recording, names: list[str]) -> np.ndarray:
     """Tell which channels are dead, with a warning: cleaning would fill them."""
     is_flat = ~recording.live(names)
-    if is_flat.mean() >= 0.5:  # a computed field, not a few dead sensors
+    if is_flat.mean() >= _MOSTLY_FLAT:
         return np.zeros_like(is_flat)
     if is_flat.any():
         warn(f"Leaving {listed(np.array(names)[is_flat])} unchanged: flat.")

@@ -10,6 +10,7 @@ from .components import Components
 # Set on the simulated DROS-37, whose references see a tenth of the brain's field.
 _QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
 _STRONG = 30.0  # times the references' noise; the brain's ongoing activity is less
+_FAINT = 6.0  # the same; it was 4.4 at most, and a moving source's remainder over 7
 _LEAST_SHARE = 0.25  # of what the references explain in a bin
 _LEAST_CORRELATION = 0.35  # the brain gives 0.4-0.9, nearby interference under 0.3
 _BRAIN_WEIGHT = 16.0  # brain that is subtracted counts as so much reference noise
@@ -47,11 +48,12 @@ class BrainGuard:
         ratios = self._size_ratios(at_signal, at_refs)
         suspect = used.copy()
         suspect[used] = self._head.looks_cerebral(at_signal, ratios)
-        confirmed = np.zeros_like(used)
-        confirmed[used] = suspect[used] & self._agree(at_signal, at_refs)
+        confirmed = used & (components.power < _FAINT)
+        confirmed[used] &= self._agree(at_signal, at_refs)
         # What interference leaves to the weaker components is steep and faint at the
         # references too, as when its source moves. So the pattern alone must speak
-        # for a strong one of those, and a weak one must hold much of the bin.
+        # for a strong one of those, and a weak one must hold much of the bin unless
+        # the references confirm it.
         after_interference = np.cumsum(used & ~suspect, axis=1) > 0
         doubtful = suspect & after_interference & (components.power > _STRONG)
         if doubtful.any():

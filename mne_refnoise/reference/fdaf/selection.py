@@ -17,6 +17,9 @@ _BACKGROUND_BINS = 15  # well over the four bins of a line
 # more on new data than the error of the weight costs; a peak itself is evidence too.
 _LEAST_F_AT_PEAK = 1.5
 _STEADY = 1.4  # mean squared power over squared mean power; noise has 2, a tone 1
+# A fit hides some of its residual's autocorrelation: this share for each regressor and
+# three more, over the degrees of freedom. Set on unrelated random walks.
+_HIDDEN, _HIDDEN_BY_MEAN = 2.0, 3
 _TINY = np.finfo(float).tiny
 
 
@@ -58,22 +61,34 @@ def shared_patterns(betas: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return np.where(lost > np.log(len(lost) / _FALSE_ALARMS), betas, shared)
 
 
-def significant_drifts(
-    courses: np.ndarray, betas: np.ndarray, signal: np.ndarray, dof: float
-) -> np.ndarray:
-    """Test the components of the windows' means, (n, n_windows), one by one.
+def significant_drifts(X: np.ndarray, y: np.ndarray, dof: float) -> np.ndarray:
+    """Test components of the windows' means, X (n, n_windows), against the signal's.
 
-    Unrelated drifts often look alike, so the degrees of freedom are lowered by the
-    autocorrelation of the component and of the residual.
+    Unrelated drifts often look alike. So both sides are first whitened by the
+    residual's autocorrelation (Cochrane and Orcutt), twice for smooth drifts.
     """
-    left = signal - betas @ courses
-    energy = np.sum(left**2, axis=1) + ROUNDING * np.sum(signal**2, axis=1) + _TINY
-    of_residual = np.median(np.sum(left[:, 1:] * left[:, :-1], axis=1) / energy)
-    product = np.clip(of_residual * np.sum(courses[:, 1:] * courses[:, :-1], 1), 0, 1)
-    effective = max(dof - len(courses), 0) * (1 - product) / (1 + product)
-    unexplained = energy[:, np.newaxis] / (energy[:, np.newaxis] + betas**2)
-    p_values = scipy.special.betainc(effective / 2 + _TINY, 0.5, unexplained)
-    return _beyond_chance(-np.log(p_values.T + _TINY))
+    inflation = 1 + _HIDDEN * (len(X) + _HIDDEN_BY_MEAN) / max(dof, 1)
+    for _ in range(2):
+        left, energy = _residual(y, y @ np.linalg.pinv(X) @ X)
+        rho = np.median(np.sum(left[:, 1:] * left[:, :-1], axis=1) / energy)
+        rho = np.clip(inflation * rho, 0, 1)
+        X, y = (
+            np.hstack([np.sqrt(1 - rho**2) * a[:, :1], a[:, 1:] - rho * a[:, :-1]])
+            for a in (X, y)
+        )
+    inverse = np.linalg.pinv(X)
+    betas = y @ inverse
+    energy = _residual(y, betas @ X)[1]
+    explained = betas.T**2 / (np.sum(inverse**2, axis=0)[:, np.newaxis] + _TINY)
+    half_dof = max(dof - len(X), 0) / 2 + _TINY
+    p_values = scipy.special.betainc(half_dof, 0.5, energy / (energy + explained))
+    return _beyond_chance(-np.log(p_values + _TINY))
+
+
+def _residual(y: np.ndarray, fit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return it, and its sums of squares, which are never zero."""
+    left = y - fit
+    return left, np.sum(left**2 + ROUNDING * y**2, axis=1) + _TINY
 
 
 def steady_peaks(spectra: CrossSpectra) -> np.ndarray:

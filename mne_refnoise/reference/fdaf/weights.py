@@ -137,7 +137,7 @@ def _drift_weights(
     def significant(betas: np.ndarray, components: Components) -> np.ndarray:
         assert guard is not None
         courses = components.whitener[0].T @ levels
-        betas *= selection.significant_drifts(courses, betas[0], signal, dof)
+        betas *= selection.significant_drifts(courses, signal, dof)
         noise = np.array([[window_sum**-2]])
         betas, spared[:] = guard.protect(betas, components, noise)
         return betas

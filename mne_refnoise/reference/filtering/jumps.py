@@ -59,7 +59,10 @@ def outliers(steps: np.ndarray, filters: np.ndarray) -> list[tuple[int, Span]]:
         every = slice(None, None, max(len(sizes) // _QUANTILE_SAMPLES, 1))
         usual = np.sort([sizes[every], np.abs(trace[lead_in:][every])])
         noise, step = usual[:, int(_USUAL_QUANTILE * (usual.shape[1] - 1))]
-        threshold = max(_JUMP_RATIO * noise, _LEAST_JUMP * step)
+        # A coarse or square wave is predicted exactly, until it slips by one level.
+        gaps = np.diff(usual[1])
+        resolution = gaps[gaps > 0].min() if gaps.any() else 0
+        threshold = max(_JUMP_RATIO * max(noise, resolution), _LEAST_JUMP * step)
         if not 0 < threshold < sizes.max():
             continue
         beyond = spans.runs(sizes > threshold, lead_in)

@@ -69,8 +69,7 @@ def _survey(recording: Recording, names: list[str], within: list[Span]) -> _Surv
     sizes = np.sqrt(np.diag(products))
     is_same = np.abs(products) > _SAME_WAVEFORM * np.outer(sizes, sizes)
     margin = round(recording.sfreq * _SATURATION_MARGIN)
-    held = [own[min(own)] + own[max(own)] if own else [] for own in extremes]
-    saturated = [spans.merged((a - margin, b + margin) for a, b in own) for own in held]
+    saturated = [_saturated(own, spans.total(within), margin) for own in extremes]
     known[key] = _Survey(np.tril(is_same, -1).any(axis=1), saturated, found, has_gaps)
     return known[key]
 
@@ -82,10 +81,18 @@ def _held_at(end: float, samples: np.ndarray, start: int) -> list[Span]:
         return []
     visits = spans.runs(is_end, start)
     # Coarse or periodic data repeat their other values just as often.
-    others = np.unique(samples[~is_end], return_counts=True)[1]
+    others = np.unique(samples[np.isfinite(samples)], return_counts=True)[1][1:-1]
     if count > _REVISITS * others.max(initial=0):
         return visits
     return [(a, b) for a, b in visits if b - a >= _SHORTEST_PLATEAU]
+
+
+def _saturated(held: dict[float, list[Span]], total: int, margin: int) -> list[Span]:
+    """Return where a reference rests at an end of its whole range, with a margin."""
+    at_ends = spans.merged(held[min(held)] + held[max(held)]) if held else []
+    if spans.total(at_ends) == total:  # never in between: a square wave, or flat
+        return []
+    return spans.merged((start - margin, stop + margin) for start, stop in at_ends)
 
 
 def live_references(
@@ -130,9 +137,9 @@ def find_faults(
                 f"the first {_MOST_JUMPS} were examined. Mark the faulty ones as bad."
             )
     if places := listed(
-        f"{ref_names[row]} at {start / sfreq:.1f}-{stop / sfreq:.1f} s"
-        for row in np.flatnonzero(recording.live(ref_names))
-        for start, stop in spans.clipped(found.saturated[row], 0, recording.n_times)
+        f"{name} at {start / sfreq:.1f}-{stop / sfreq:.1f} s"
+        for name, own in zip(ref_names, found.saturated, strict=True)
+        for start, stop in spans.clipped(own, 0, recording.n_times)
     ):
         warn(
             f"References are saturated: {places}. Cleaning is incomplete there; "
@@ -145,11 +152,10 @@ def find_faults(
 
 def warn_if_flat(recording: Recording, ref_names: list[str]) -> None:
     """Warn of references that have died since the fit."""
-    if not (is_flat := ~recording.live(ref_names)).any():
-        return
-    if is_flat.all():
+    is_flat = ~recording.live(ref_names)
+    if ref_names and is_flat.all():
         warn("All references are flat here, so nothing is subtracted.")
-    else:
+    elif is_flat.any():
         warn(
             f"{listed(np.array(ref_names)[is_flat])}: flat here, but live at the fit. "
             "The weights no longer hold; fit again without these references."

@@ -222,3 +222,18 @@ def test_bins_that_share_a_source_share_its_pattern():
 def test_a_weak_line_in_one_channel_keeps_its_own_weights():
     _, left, tone = broadband_source_and_line(0.2)
     assert abs(2 * np.mean(left[0] * tone)) < 0.2 / 2
+
+
+def test_broadband_interference_in_one_of_many_channels_goes():
+    data = np.random.default_rng(0).standard_normal((101, 3000))
+    truth = data[0].copy()
+    data[0] += data[100]
+    info = mne.create_info(101, 50.0, ["mag"] * 100 + ["ref_meg"])
+    assert np.var(rn.FDAF(info=info).fit_transform(data)[0] - truth) < 0.2
+
+
+def test_unrelated_drifts_are_not_subtracted():
+    info = mne.create_info(6, 50.0, ["mag"] * 3 + ["ref_meg"] * 3)
+    walks = np.random.default_rng(0).standard_normal((20, 6, 6000)).cumsum(axis=2)
+    fooled = [rn.FDAF(info=info).fit(walk).weights_[..., 0].any() for walk in walks]
+    assert sum(fooled) <= 2

@@ -63,3 +63,10 @@ def test_a_dropout_puts_no_offset_between_its_sides(room, model):
     left = cleaned.get_data("mag") - setting.truth
     offsets = left[:, :7000].mean(axis=1) - left[:, 7500:].mean(axis=1)
     assert np.abs(offsets).mean() < setting.truth.std()
+
+
+def test_a_sliding_fit_keeps_the_signal_in_a_scrap_between_bad_spans(mixture):
+    raw, truth, _ = mixture()
+    raw.set_annotations(mne.Annotations([5, 15.04], [10, 10], "BAD"))
+    cleaned = rn.ReferenceRegression(ref_picks="misc", window=4).fit_transform(raw)
+    assert np.std((cleaned.get_data("mag") - truth)[:, 3000:3008], 1).max() < 0.1

@@ -207,3 +207,50 @@ def test_a_join_that_is_annotated_a_sample_early_is_no_fault(mixture):
     raw[:, 3001:] = raw.get_data(start=3001) + np.repeat([[100], [1e5]], [5, 1], 0)
     raw.annotations.append(15, 0, "EDGE boundary")
     rn.ReferenceRegression(ref_picks="misc").fit(raw)
+
+
+def test_mains_that_is_clipped_for_a_sample_or_two_is_noticed(mixture):
+    raw, *_ = mixture()
+    hum = 500 * np.sin(2 * np.pi * 49.9 * raw.times) + raw.get_data("r0")[0]
+    raw = with_extra_reference(raw, hum.clip(-450, 450))
+    with pytest.warns(rn.RefnoiseWarning, match=r"saturated \(extra\)"):
+        rn.ReferenceRegression(ref_picks="misc").fit(raw)
+
+
+def test_spikes_leave_the_level_as_it_was_and_too_many_are_named(mixture, monkeypatch):
+    raw, truth, _ = mixture()
+    model = rn.ReferenceRegression(ref_picks="misc").fit(raw)
+    raw[5, :] = raw.get_data("r0") + 1e4 * np.isin(range(6000), range(450, 6000, 200))
+    with pytest.warns(rn.RefnoiseWarning, match="Ignoring 28 jumps"):
+        left = model.transform(raw).get_data("mag") - truth
+    assert np.median(np.abs(left)) < 0.3
+    monkeypatch.setattr("mne_refnoise.reference.filtering.screening._MOST_JUMPS", 27)
+    with pytest.warns(rn.RefnoiseWarning) as caught:
+        model.transform(raw)
+    assert any("28 times, and only the first 27" in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_computed_sine_and_a_machine_that_starts_have_no_jumps(mixture):
+    raw, *_ = mixture()
+    raw[5, :] = np.sin(2 * np.pi * 59.98 * raw.times) * (100 + np.abs(raw.times - 20))
+    raw[6, 2000:2200] = 100 * raw.get_data("r1", 4000, 4200)
+    rn.ReferenceRegression(ref_picks="misc").fit(raw)
+
+
+def test_a_field_at_the_references_alone_shows_what_is_subtracted(mixture):
+    raw, *_ = mixture()
+    model = rn.ReferenceRegression(ref_picks="misc").fit(raw)
+    raw[:5, :] = 0
+    expected = -model.weights_ @ raw.get_data("misc")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert_allclose(model.transform(raw).get_data("mag"), expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_square_wave_that_follows_the_mains_is_a_sound_reference(mixture):
+    raw, truth, _ = mixture(n_refs=1)
+    phase = 2 * np.pi * 49.9 * raw.times
+    raw[:, :] = np.vstack([truth + 10 * np.sin(phase), np.sin(phase + 1) > 0])
+    assert rn.FDAF(ref_picks="misc").fit_transform(raw).get_data("mag").std() < 4
