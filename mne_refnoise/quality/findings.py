@@ -6,84 +6,67 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
+from ..core import spans
+from ..core.mains import harmonic_numbers
 from ..core.messages import counted, listed
-from ..core.spectra import decibels
+from ..core.spectra import band_name, decibels
 from .measures import Spectra
 
 _CLEAR_DB = 3.0  # half the power
 _LINE_DB = 6.0  # above the neighbouring level; a median spectrum's ripple is less
 _NEIGHBOURS = 15  # bins; a Hann window spreads a line over four
 _DRIFT_TOP, _DRIFT_TAIL = 1.0, 8.0  # hertz; strong drift reaches into the theta band
-_MAINS = (50.0, 60.0)
-_MAINS_WANDER = 0.01  # of the frequency: the tolerance of European grids
 _NARROWEST_BROAD_BAND = 6  # bins
-
-
-def _levels(spectra: Spectra) -> np.ndarray:
-    """Return the median channel's dB before and after, whatever each one's unit."""
-    levels = decibels(spectra.density[:2], 1.0)
-    return np.median(levels - np.median(levels[0], axis=1, keepdims=True), axis=1)
 
 
 def _background(values: np.ndarray) -> np.ndarray:
     return scipy.ndimage.median_filter(values, _NEIGHBOURS, mode="nearest")
 
 
-def _lines(level: np.ndarray) -> np.ndarray:
-    peaks, _ = scipy.signal.find_peaks(level, distance=3)
-    return peaks[(level - _background(level))[peaks] > _LINE_DB]
-
-
-def _harmonic_numbers(lines: np.ndarray, mains: float, resolution: float) -> np.ndarray:
-    """Tell which multiple of the mains each line is; 0 for none."""
-    numbers = np.round(lines / mains)
-    tolerance = resolution / 2 + _MAINS_WANDER * mains
-    return numbers * (np.abs(lines - numbers * mains) <= tolerance)
-
-
 def removed_interference(spectra: Spectra) -> list[str]:
     """Name what is clearly weaker afterwards, such as ``60 Hz mains (-40 dB)``."""
-    before, after = _levels(spectra)
-    change, freqs = after - before, spectra.freqs
-    found = []
+    # The median channel's dB, whatever each one's unit.
+    levels, freqs = decibels(spectra.density[:2], 1.0), spectra.freqs
+    before, after = np.median(levels - np.median(levels[0], 1, keepdims=True), axis=1)
     slow = spectra.density[:2, :, freqs < _DRIFT_TOP].sum(axis=2)
-    if (drift := np.median(decibels(slow[1], slow[0]))) < -_CLEAR_DB:
-        found.append(f"drift ({drift:.0f} dB)")
+    drift = np.median(decibels(slow[1], slow[0]))
+    found = [f"drift ({drift:.0f} dB)"] if drift < -_CLEAR_DB else []
+    lowest = _DRIFT_TAIL if found else 0
 
-    peaks = _lines(before)
-    peaks = peaks[change[peaks] < -_CLEAR_DB]
-    numbers = {m: _harmonic_numbers(freqs[peaks], m, freqs[1]) for m in _MAINS}
-    mains = min(_MAINS, key=lambda m: change[peaks[numbers[m] == 1]].sum())
-    if 1 in numbers[mains]:
-        size = change[peaks[numbers[mains] == 1]].min()
-        count = np.count_nonzero(numbers[mains] > 1)
-        harmonics = f" with {counted(int(count), 'harmonic')}" if count else ""
-        found.append(f"{mains:g} Hz mains ({size:.0f} dB){harmonics}")
-        peaks = peaks[numbers[mains] == 0]
-    if len(peaks):
-        places = listed((f"{freq:.3g}" for freq in freqs[peaks]), 5)
-        size = change[peaks].min()
-        found.append(f"vibration or a machine at {places} Hz (up to {size:.0f} dB)")
+    change, (peaks, _) = after - before, scipy.signal.find_peaks(before, distance=3)
+    is_line = (before - _background(before) > _LINE_DB) & (change < -_CLEAR_DB)
+    peaks = peaks[is_line[peaks]]
+    found += _named_lines(spectra, freqs[peaks], change[peaks])
 
     floor = _background(change)
-    broad = np.flatnonzero((floor < -_CLEAR_DB) & (freqs >= _DRIFT_TOP))
-    is_drift = drift < -_CLEAR_DB and freqs[broad].max(initial=0) < _DRIFT_TAIL
-    if len(broad) >= _NARROWEST_BROAD_BAND and not is_drift:
-        low, high = freqs[broad[[0, -1]]]
-        size = np.median(floor[broad])
-        found.append(f"broadband noise within {low:.3g}-{high:.3g} Hz ({size:.0f} dB)")
+    if bands := [
+        f"{band_name(freqs[[a, b - 1]].round())} ({np.median(floor[a:b]):.0f} dB)"
+        for a, b in spans.runs((floor < -_CLEAR_DB) & (freqs >= _DRIFT_TOP))
+        if b - a >= _NARROWEST_BROAD_BAND and freqs[b - 1] >= lowest
+    ]:
+        found.append(f"broadband noise at {listed(bands, 3)}")
     return found
 
 
-def remaining_mains(spectra: Spectra) -> tuple[float, float] | None:
-    """Return the mains frequency and its dB above the floor, if it still stands out."""
-    after = _levels(spectra)[1]
-    peaks, heights = _lines(after), after - _background(after)
-    found = [
-        (float(heights[peak]), mains)
-        for mains in _MAINS
-        for peak in peaks[
-            _harmonic_numbers(spectra.freqs[peaks], mains, spectra.freqs[1]) == 1
-        ]
-    ]
-    return max(found)[::-1] if found else None
+def _named_lines(spectra: Spectra, lines: np.ndarray, changes: np.ndarray) -> list[str]:
+    """Tell the mains from the head-position coils, and both from other lines."""
+    found, info, resolution = [], spectra.info, spectra.freqs[1]
+    coils = [c for measured in info["hpi_meas"][:1] for c in measured["hpi_coils"]]
+    driven = np.array([float(coil.get("coil_freq") or np.inf) for coil in coils])
+    is_coil = (abs(lines[:, np.newaxis] - driven) <= resolution).any(axis=1)
+    mains, orders = harmonic_numbers(lines, -changes * ~is_coil, resolution, None)
+    is_mains = (orders > 0) & ~is_coil & (1 in orders)
+    if is_mains.any():
+        count = int(np.sum(orders[is_mains] > 1))
+        harmonics = f" with {counted(count, 'harmonic')}" if count else ""
+        size = changes[orders == 1].min()
+        found.append(f"{mains:g} Hz mains ({size:.0f} dB){harmonics}")
+    others = ~is_mains & ~is_coil
+    for name, own in (
+        ("head-position coils", is_coil),
+        ("vibration or a machine", others),
+    ):
+        if own.any():
+            places = listed((f"{freq:.0f} Hz" for freq in lines[own]), 4)
+            found.append(f"{name} at {places} (up to {changes[own].min():.0f} dB)")
+    return found

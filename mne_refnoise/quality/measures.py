@@ -19,29 +19,9 @@ from ..core.tables import as_text
 
 _WINDOW = 2.0  # seconds
 _MOST_WINDOWS = 120
+_FEWEST_SAMPLES = 16  # in a window; otherwise a short recording is cut in two
 _WINDOWS_TO_FIND_CHANGES = 12
-
-
-@dataclass(frozen=True)
-class Spectra:
-    """Spectral densities of versions of one recording, from the same windows.
-
-    Attributes
-    ----------
-    density : ndarray, shape (n_versions, n_channels, n_freqs)
-        In the channels' unit squared per hertz.
-    types : list of str
-        Of each channel.
-    windows : list of Span
-        The samples that were measured.
-    """
-
-    freqs: np.ndarray
-    density: np.ndarray
-    ch_names: list[str]
-    types: list[str]
-    sfreq: float
-    windows: list[Span]
+_SINGLE_PRECISION = 3e-7  # in which a file may have held the samples
 
 
 @dataclass(frozen=True)
@@ -85,7 +65,9 @@ class BandChange:
 def _windows(within: list[Span], sfreq: float) -> list[Span]:
     """Choose half-overlapping windows, from all over a long recording."""
     lengths = [stop - start for start, stop in within]
-    size = min(round(_WINDOW * sfreq), max(lengths), max(sum(lengths) // 2, 16))
+    size = min(
+        round(_WINDOW * sfreq), max(lengths), max(sum(lengths) // 2, _FEWEST_SAMPLES)
+    )
     starts = np.concatenate(
         [np.arange(a, b - size + 1, max(size // 2, 1)) for a, b in within]
     )
@@ -104,8 +86,8 @@ def _changed_names(versions: list[Recording], windows: list[Span]) -> list[str]:
     differ = np.zeros(len(names), dtype=bool)
     for window in windows[:: -(-len(windows) // _WINDOWS_TO_FIND_CHANGES)]:
         before, *others = (v.read(v.rows(names), *window) for v in versions)
-        for after in others:  # the tolerance allows for a file's single precision
-            same = np.isclose(after, before, rtol=3e-7, atol=0, equal_nan=True)
+        for after in others:
+            same = np.isclose(after, before, _SINGLE_PRECISION, atol=0, equal_nan=True)
             differ |= ~same.all(axis=1)
     changed = [name for name, differs in zip(names, differ, strict=True) if differs]
     data = picked_names(first.info, "data")
@@ -114,71 +96,79 @@ def _changed_names(versions: list[Recording], windows: list[Span]) -> list[str]:
     )
 
 
-def measure_spectra(insts: Sequence[Inst], picks: Picks = None) -> Spectra:
-    """Measure versions of one recording, leaving out the first one's BAD spans."""
-    versions = [Recording(inst) for inst in insts]
-    first = versions[0]
-    for other in versions[1:]:
-        same_rate = math.isclose(other.sfreq, first.sfreq, rel_tol=1e-6)
-        # An EDF file may be padded to a whole record.
-        padding = other.n_times - first.n_times
-        most = first.sfreq if first.kind == "Raw" else 0
-        if other.kind != first.kind or not same_rate or not 0 <= padding <= most:
-            raise ValueError(
-                "The recordings differ in kind, length or sampling rate. Compare one "
-                "recording with its own cleaned version."
-            )
-    windows = _windows(first.good or first.segments, first.sfreq)
-    size = spans.total(windows[:1])
-    if picks is None:
-        names = _changed_names(versions, windows)
-    else:
-        names = good_names(first.info, picked_names(first.info, picks))
-    if not names or size < 2:
-        raise ValueError("There is nothing to compare. Check picks and the length.")
-    rows = [version.rows(names) for version in versions]
-    power = np.zeros((len(versions), len(names), size // 2 + 1))
-    counts = np.zeros(len(names))
-    levels = np.full((len(windows), *power.shape[:2]), np.nan)
-    for window, level in zip(windows, levels, strict=True):
-        blocks = np.array(
-            [v.read(r, *window) for v, r in zip(versions, rows, strict=True)]
-        )
-        finite = np.isfinite(blocks).all(axis=(0, 2))
-        blocks = blocks[:, finite]
-        means = blocks.mean(axis=2)
-        power[:, finite] += block_power(blocks - means[..., np.newaxis])
-        level[:, finite] = means
-        counts += finite
-    if first.kind == "Raw":  # drift that is slower than a window
-        power[..., 0] += counts * np.ma.masked_invalid(levels).var(axis=0).filled(0)
-    freqs = np.fft.rfftfreq(size, 1 / first.sfreq)
-    density = power / np.maximum(counts, 1)[:, np.newaxis] / freqs[1]
-    types = first.info.get_channel_types(rows[0])
-    return Spectra(freqs, density, names, types, first.sfreq, windows)
-
-
-def change_of(
-    spectra: Spectra, bands: Sequence[tuple[float, float]] | None = None
-) -> BandChange:
-    """Sum the first two of some spectra over bands."""
-    nyquist = spectra.sfreq / 2
-
-    def bins(band: tuple[float, float]) -> np.ndarray:
-        below = (spectra.freqs < band[1]) | (band[1] >= nyquist)
-        return (spectra.freqs >= band[0]) & below
-
-    if bands is None:
-        bands = [band for band in standard_bands(spectra.sfreq) if bins(band).any()]
-    bands = [check_band("A band", band, spectra.sfreq) for band in bands]
-    if empty := [band_name(band) for band in bands if not bins(band).any()]:
+def _check_alike(first: Recording, other: Recording) -> None:
+    same_rate = math.isclose(other.sfreq, first.sfreq, rel_tol=1e-6)
+    # An EDF file may be padded to a whole record.
+    padding = other.n_times - first.n_times
+    most = first.sfreq if first.kind == "Raw" else 0
+    if other.kind != first.kind or not same_rate or not 0 <= padding <= most:
         raise ValueError(
-            f"{', '.join(empty)}: narrower than the resolution of "
-            f"{spectra.freqs[1]:g} Hz. Choose wider bands."
+            "The recordings differ in kind, length or sampling rate. Compare one "
+            "recording with its own cleaned version."
         )
-    bands = [*bands, (0.0, nyquist)]
-    before, after = spectra.density[:2] @ np.transpose([bins(band) for band in bands])
-    return BandChange(bands, spectra.ch_names, decibels(after, before))
+
+
+class Spectra:
+    """Versions of one recording, measured in the same windows outside BAD spans.
+
+    `density` is (n_versions, n_channels, n_freqs), in their unit squared per hertz.
+    """
+
+    def __init__(self, insts: Sequence[Inst], picks: Picks = None) -> None:
+        self.versions = [Recording(inst) for inst in insts]
+        first = self.versions[0]
+        for other in self.versions[1:]:
+            _check_alike(first, other)
+        self.info, self.sfreq = first.info, first.sfreq
+        self.windows = _windows(first.good or first.segments, first.sfreq)
+        size = spans.total(self.windows[:1])
+        if picks is None:
+            self.ch_names = _changed_names(self.versions, self.windows)
+        else:
+            self.ch_names = good_names(first.info, picked_names(first.info, picks))
+        if not self.ch_names or size < 2:
+            raise ValueError("There is nothing to compare. Check picks and the length.")
+        self.freqs = np.fft.rfftfreq(size, 1 / first.sfreq)
+        power = np.zeros((len(insts), len(self.ch_names), len(self.freqs)))
+        counts = np.zeros(len(self.ch_names))
+        levels = np.full((len(self.windows), *power.shape[:2]), np.nan)
+        for window, level in zip(self.windows, levels, strict=True):
+            blocks = self.read(self.ch_names, *window)
+            finite = np.isfinite(blocks).all(axis=(0, 2))
+            blocks = blocks[:, finite]
+            level[:, finite] = means = blocks.mean(axis=2)
+            power[:, finite] += block_power(blocks - means[..., np.newaxis])
+            counts += finite
+        if first.kind == "Raw":  # drift that is slower than a window
+            power[..., 0] += counts * np.ma.masked_invalid(levels).var(axis=0).filled(0)
+        self.density = power / np.maximum(counts, 1)[:, np.newaxis] / self.freqs[1]
+
+    def read(self, names: list[str], start: int, stop: int) -> np.ndarray:
+        """Return samples, (n_versions, n_channels, n_times)."""
+        return np.array([v.read(v.rows(names), start, stop) for v in self.versions])
+
+    def shielding(self) -> np.ndarray:
+        """Return the amplitude of the first version over that of the second."""
+        return 10 ** (decibels(self.density[0], self.density[1]) / 20)
+
+    def change(self, bands: Sequence[tuple[float, float]] | None = None) -> BandChange:
+        """Compare the second version with the first, by band."""
+        nyquist, freqs = self.sfreq / 2, self.freqs
+
+        def bins(band: tuple[float, float]) -> np.ndarray:
+            return (freqs >= band[0]) & ((freqs < band[1]) | (band[1] >= nyquist))
+
+        if bands is None:
+            bands = [band for band in standard_bands(self.sfreq) if bins(band).any()]
+        bands = [check_band("A band", band, self.sfreq) for band in bands]
+        if empty := [band_name(band) for band in bands if not bins(band).any()]:
+            raise ValueError(
+                f"{', '.join(empty)}: narrower than the resolution of {freqs[1]:g} Hz. "
+                "Choose wider bands."
+            )
+        bands = [*bands, (0.0, nyquist)]
+        before, after = self.density[:2] @ np.transpose([bins(band) for band in bands])
+        return BandChange(bands, self.ch_names, decibels(after, before))
 
 
 def band_change(
@@ -209,12 +199,7 @@ def band_change(
     -----
     Less power is not proof of less noise, as lost brain signal lowers it too.
     """
-    return change_of(measure_spectra([before, after], picks), bands)
-
-
-def shielding_of(spectra: Spectra) -> np.ndarray:
-    """Return the amplitude of the first of some spectra over that of the second."""
-    return 10 ** (decibels(spectra.density[0], spectra.density[1]) / 20)
+    return Spectra([before, after], picks).change(bands)
 
 
 def shielding_factor(
@@ -236,5 +221,5 @@ def shielding_factor(
     factor : ndarray, shape (n_channels, n_freqs)
         Under 1 where noise was added.
     """
-    spectra = measure_spectra([before, after], picks)
-    return spectra.freqs, shielding_of(spectra)
+    spectra = Spectra([before, after], picks)
+    return spectra.freqs, spectra.shielding()

@@ -14,9 +14,9 @@ from ..core import spans
 from ..core.channels import Picks, rows_of
 from ..core.electrodes import electrode
 from ..core.figures import finish, plain, subplots
-from ..core.recording import Inst, Recording
+from ..core.recording import Inst
 from ..core.spectra import decibels
-from .measures import Spectra, measure_spectra, shielding_of
+from .measures import Spectra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,8 @@ _VOLTAGES = ("eeg", "eog", "ecg", "emg", "seeg", "ecog", "dbs")
 _COLOURS = ("0.55", "tab:blue", "tab:orange", "tab:green", "tab:red", "tab:purple")
 _STAGES = ("before", "after")
 _TRACE_SECONDS = 4.0
-_N_TRACES = 4
+_N_TRACES, _WINDOWS_FOR_TRACES = 4, 20
+_HEAD_RADIUS, _FLAT = 0.11, 0.005  # metres; sensors within this height lie in a plane
 
 
 def _main_type(spectra: Spectra) -> tuple[np.ndarray, float, str]:
@@ -36,9 +37,9 @@ def _main_type(spectra: Spectra) -> tuple[np.ndarray, float, str]:
     """
     power = spectra.density.sum(axis=2)
     changes = np.abs(decibels(power[-1], power[0]))
-    types = np.array(spectra.types)
+    types = np.array(spectra.info.get_channel_types(spectra.ch_names))
     kind = max(
-        (kind for kind, _ in Counter(spectra.types).most_common()),
+        (kind for kind, _ in Counter(types).most_common()),
         key=lambda kind: round(float(np.median(changes[types == kind]))),
     )
     unit = (1e6, "µV") if kind in _VOLTAGES else _UNITS.get(kind, (1.0, "a.u."))
@@ -81,7 +82,7 @@ def draw_spectra(spectra: Spectra, labels: Sequence[str] = _STAGES) -> Figure:
 def draw_shielding(spectra: Spectra) -> Figure:
     """Draw the shielding factor's median and spread over channels."""
     shown = _shown_bins(spectra)
-    low, median, high = np.quantile(shielding_of(spectra)[:, shown], [0.1, 0.5, 0.9], 0)
+    low, median, high = np.quantile(spectra.shielding()[:, shown], [0.1, 0.5, 0.9], 0)
     figure, axes = subplots(figsize=(8, 3.5))
     freqs = spectra.freqs[shown]
     axes.fill_between(freqs, low, high, alpha=0.25, label="80 % of channels")
@@ -94,26 +95,26 @@ def draw_shielding(spectra: Spectra) -> Figure:
     return figure
 
 
-def draw_traces(before: Inst, after: Inst, spectra: Spectra) -> Figure:
+def draw_traces(spectra: Spectra) -> Figure:
     """Draw a few seconds of the channels that changed most."""
     rows, scale, unit = _main_type(spectra)
     removed = np.abs(spectra.density[0] - spectra.density[1])[rows].sum(axis=1)
     names = [spectra.ch_names[row] for row in rows[np.argsort(-removed)[:_N_TRACES]]]
-    versions = [Recording(before), Recording(after)]
+    before = spectra.versions[0]
 
     def traces(start: int, stop: int) -> np.ndarray:
-        blocks = np.array([v.read(v.rows(names), start, stop) for v in versions])
+        blocks = spectra.read(names, start, stop)
         return np.ma.masked_invalid(blocks).anom(axis=2).filled(np.nan)
 
-    windows = spectra.windows[:: -(-len(spectra.windows) // 20)]
+    windows = spectra.windows[:: -(-len(spectra.windows) // _WINDOWS_FOR_TRACES)]
     start, _ = max(windows, key=lambda w: np.nansum(np.diff(traces(*w), axis=0) ** 2))
-    first, last = versions[0].segments[spans.containing(versions[0].segments, start)]
+    first, last = before.segments[spans.containing(before.segments, start)]
     length = round(_TRACE_SECONDS * spectra.sfreq)
     start = max(min(start, last - length), first)
     stop = min(start + length, last)
     times = np.arange(start, stop) / spectra.sfreq
-    if versions[0].kind != "Raw":
-        times += before.times[0] - first / spectra.sfreq
+    if before.kind != "Raw":
+        times += before.inst.times[0] - first / spectra.sfreq
     figure, grid = subplots(
         len(names), 2, figsize=(9, 1.2 + 1.1 * len(names)), sharex=True, squeeze=False
     )
@@ -149,14 +150,14 @@ def _flat_positions(info: mne.Info, names: list[str]) -> np.ndarray | None:
         points = _standard_positions(names)
     if points is None or len(np.unique(points.round(4), axis=0)) < 3:
         return None
-    if np.ptp(points[:, 2]) < 0.005:
+    if np.ptp(points[:, 2]) < _FLAT:
         return points[:, :2]
-    points = points - [0, 0, points[:, 2].max() - 0.11]
+    points = points - [0, 0, points[:, 2].max() - _HEAD_RADIUS]
     sideways = np.hypot(points[:, 0], points[:, 1]) + 1e-9
     return points[:, :2] * (np.arctan2(sideways, points[:, 2]) / sideways)[:, None]
 
 
-def draw_sensor_map(info: mne.Info, spectra: Spectra) -> Figure:
+def draw_sensor_map(spectra: Spectra) -> Figure:
     """Draw each channel's RMS before and after, at its place if that is known."""
     from matplotlib.colors import LogNorm
 
@@ -164,7 +165,7 @@ def draw_sensor_map(info: mne.Info, spectra: Spectra) -> Figure:
     names = [spectra.ch_names[row] for row in rows]
     rms = scale * np.sqrt(spectra.density[:2, rows].sum(axis=2) * spectra.freqs[1])
     rms = np.maximum(rms, rms[rms > 0].min(initial=rms.max() or 1.0))
-    if (places := _flat_positions(info, names)) is None:
+    if (places := _flat_positions(spectra.info, names)) is None:
         figure, axes = subplots(figsize=(9, 3.8))
         for values, label, colour in zip(rms, _STAGES, _COLOURS, strict=False):
             axes.semilogy(values, "o", color=colour, label=label)
@@ -212,30 +213,28 @@ def plot_spectra(
     -------
     figure : Figure
     """
-    return finish(draw_spectra(measure_spectra([before, after], picks)), show)
+    return finish(draw_spectra(Spectra([before, after], picks)), show)
 
 
 def plot_shielding(
     before: Inst, after: Inst, *, picks: Picks = None, show: bool = True
 ) -> Figure:
     """Plot the shielding factor against frequency; see `plot_spectra`."""
-    return finish(draw_shielding(measure_spectra([before, after], picks)), show)
+    return finish(draw_shielding(Spectra([before, after], picks)), show)
 
 
 def plot_traces(
     before: Inst, after: Inst, *, picks: Picks = None, show: bool = True
 ) -> Figure:
     """Plot a few seconds of the channels that changed most; see `plot_spectra`."""
-    spectra = measure_spectra([before, after], picks)
-    return finish(draw_traces(before, after, spectra), show)
+    return finish(draw_traces(Spectra([before, after], picks)), show)
 
 
 def plot_sensor_map(
     before: Inst, after: Inst, *, picks: Picks = None, show: bool = True
 ) -> Figure:
     """Plot each sensor's RMS before and after, from above; see `plot_spectra`."""
-    spectra = measure_spectra([before, after], picks)
-    return finish(draw_sensor_map(before.info, spectra), show)
+    return finish(draw_sensor_map(Spectra([before, after], picks)), show)
 
 
 def compare_methods(
@@ -267,5 +266,5 @@ def compare_methods(
     """
     training = inst if fit_on is None else fit_on
     cleaned = [clone(m).fit(training).transform(inst) for m in methods.values()]
-    spectra = measure_spectra([inst, *cleaned], picks)
+    spectra = Spectra([inst, *cleaned], picks)
     return finish(draw_spectra(spectra, ["uncleaned", *methods]), show)

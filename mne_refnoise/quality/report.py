@@ -12,7 +12,7 @@ from ..core.outputs import PathLike, safe_output
 from ..core.recording import Inst
 from ..core.tables import cell_text
 from . import plots
-from .measures import change_of, measure_spectra
+from .measures import Spectra
 from .verdicts import Verdict, as_models, verdict_of
 
 if TYPE_CHECKING:
@@ -92,17 +92,17 @@ def add_to_report(
     if before is not None and after is not None:
         if isinstance(before, mne.BaseEpochs) and isinstance(after, mne.Evoked):
             before = before.average(picks=after.ch_names)
-        spectra = measure_spectra([before, after])
+        spectra = Spectra([before, after])
         add_html(_html_verdict(verdict_of(spectra, models, len(warnings))), "Verdict")
     if warnings:
         alerts = (f'<p class="alert alert-warning">{_text(w)}</p>' for w in warnings)
         add_html("".join(alerts), "Warnings")
     if spectra is not None:
         add_figure(plots.draw_spectra(spectra), "Spectra")
-        add_figure(plots.draw_traces(before, after, spectra), "Traces")
+        add_figure(plots.draw_traces(spectra), "Traces")
         add_figure(plots.draw_shielding(spectra), "Shielding factor")
-        add_figure(plots.draw_sensor_map(before.info, spectra), "Sensor map")
-        add_html(html_table(change_of(spectra).table()), "Change")
+        add_figure(plots.draw_sensor_map(spectra), "Sensor map")
+        add_html(html_table(spectra.change().table()), "Change")
     for fitted in models:
         which = f": {type(fitted).__name__}" if len(models) > 1 else ""
         described = fitted.describe()

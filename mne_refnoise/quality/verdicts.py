@@ -9,18 +9,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.messages import counted
+from ..core.mains import find_mains
 from ..core.recording import Inst
 from ..core.spectra import band_name
 from ..core.tables import cell_text
-from .findings import remaining_mains, removed_interference
-from .measures import BandChange, Spectra, change_of, measure_spectra
+from .findings import removed_interference
+from .measures import BandChange, Spectra
 
 if TYPE_CHECKING:
     from ..core.model import Model
 
 _RISE_DB = 1.0  # a quarter more power, which a spectrum shows plainly
 _NO_CHANGE_DB = 0.05
+_MAINS_DB = 6.0  # above the neighbouring level
+_MAINS_CHANNELS = 16  # are enough for their median
 _WIDTH = 88
 
 
@@ -71,39 +73,44 @@ class Verdict:
 
 def _share(db: float) -> str:
     part = 100 * (1 - 10 ** (min(db, 0) / 10))
+    if part < 1:
+        return "under 1 %"
     text = "over 99.9" if part > 99.9 else f"{part:.{int(part > 99)}f}"
-    return f"{text} % ({db:z.1f} dB)"
+    return f"{text} % ({db:.{1 + (db > -0.1)}f} dB)"
 
 
 def _removed(change: BandChange) -> str:
     if not change.db.any():
         return "Nothing: the data are as they were."
-    channels, total = counted(len(change.db), "channel"), change.median[-1]
+    total, where = change.median[-1], f"in the median of {len(change.db)} channels"
+    where = where if len(change.db) > 1 else "in the one channel that changed"
     if total > _NO_CHANGE_DB:
-        return f"The power rose by {total:.1f} dB in the median of {channels}."
+        return f"The power rose by {total:.1f} dB {where}."
     # Drift that stays can dwarf, in the total, all that went.
     row, band = np.unravel_index(change.db[:, :-1].argmin(), change.db[:, :-1].shape)
     return (
-        f"In the median of {channels}, {_share(total)} of the power. Most went from "
-        f"{change.ch_names[row]} at {band_name(change.bands[band])}: "
-        f"{_share(change.db[row, band])}."
+        f"Of all power, {_share(total)} {where}. Most went from {change.ch_names[row]} "
+        f"at {band_name(change.bands[band])}: {_share(change.db[row, band])}."
     )
 
 
 def _checks(spectra: Spectra, change: BandChange, n_warnings: int) -> list[str]:
     checks = []
     if n_warnings:
-        checks.append(f"Read the {counted(n_warnings, 'warning')}.")
+        checks.append(
+            f"Read the {n_warnings} warnings."
+            if n_warnings > 1
+            else "Read the warning."
+        )
     if raised := [
         f"{band_name(band)} by {db:.1f} dB"
         for band, db in zip(change.bands[:-1], change.median, strict=False)
         if db > _RISE_DB
     ]:
         checks.append(f"The power rose at {', '.join(raised)}.")
-    if mains := remaining_mains(spectra):
-        checks.append(
-            "{:g} Hz mains still stands {:.0f} dB above the floor.".format(*mains)
-        )
+    some = spectra.ch_names[:: -(-len(spectra.ch_names) // _MAINS_CHANNELS)]
+    if (mains := find_mains(spectra.versions[1], some)) and mains.strength > _MAINS_DB:
+        checks.append(f"There is still {mains}.")
     if change.db.any():
         checks.append(
             "Lost brain signal lowers the power too: compare the rhythms and events "
@@ -114,11 +121,11 @@ def _checks(spectra: Spectra, change: BandChange, n_warnings: int) -> list[str]:
 
 def verdict_of(spectra: Spectra, models: Sequence[Model], n_warnings: int) -> Verdict:
     """Judge by spectra that have been measured."""
-    change = change_of(spectra)
+    change = spectra.change()
     described = [model.describe() for model in models]
     found = [d.finding for d in described if d.finding]
     if not found:
-        named = ", ".join(removed_interference(spectra))
+        named = "; ".join(removed_interference(spectra))
         named = named or "no strong interference that could be removed"
         found = [f"{named[0].upper()}{named[1:]}."]
     brain = " ".join(
@@ -164,4 +171,4 @@ def verdict(
     verdict : Verdict
         Print it.
     """
-    return verdict_of(measure_spectra([before, after]), as_models(model), len(warnings))
+    return verdict_of(Spectra([before, after]), as_models(model), len(warnings))

@@ -46,9 +46,23 @@ def test_says_what_is_left_and_what_rose():
     noisy, clean = tone(60)
     unchanged = verdict(noisy, noisy.copy(), warnings=["x"])
     assert unchanged.removed.startswith("Nothing")
-    assert "Read the 1 warning" in str(unchanged)
-    assert "60 Hz mains still stands" in str(unchanged)
+    assert "Read the warning" in str(unchanged)
+    assert "still 60 Hz mains" in str(unchanged)
     assert "rose at 45-70 Hz" in str(verdict(clean, noisy))
+
+
+def test_head_position_coils_are_named(data_dir):
+    raw = rn.read_recording(next((data_dir / "meg").glob("Artemis*.bin"))).load_data()
+    found = verdict(raw, rn.FDAF().fit_transform(raw)).found
+    assert "head-position coils at 140 Hz, 150 Hz, 160 Hz" in found
+
+
+def test_broadband_noise_is_named_by_its_band():
+    found = verdict(*with_truth("nearby")).found
+    low, high = map(
+        int, re.search(r"broadband noise at (\d+)-(\d+) Hz", found).groups()
+    )
+    assert low < 5 and 20 < high < 70
 
 
 def test_report_opens_with_the_verdict_and_the_spectrum():

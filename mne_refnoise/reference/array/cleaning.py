@@ -18,7 +18,8 @@ from ..filtering.fir import taps_of_bins
 from ..filtering.padding import continuation, error_filters
 from ..filtering.references import runs_across_dropouts, segment_mean
 from ..harm import HarmCheck
-from ..mains import MainsFit, clean_mains
+from ..mains.stage import MainsFit
+from ..mains.subtraction import clean_mains
 from .covariances import Reader
 from .stage import ArrayFit
 
@@ -26,31 +27,28 @@ _MARGINS_PER_CHUNK = 4  # fewer waste time on the overlap; more take memory
 
 
 def clean_stage(
-    stage: ArrayFit | MainsFit,
-    recording: Recording,
-    names: list[str],
-    earlier: Blocks | None = None,
+    stage: ArrayFit | MainsFit, recording: Recording, earlier: Blocks | None = None
 ) -> Blocks:
     """Yield the cleaned signal channels.
 
     An array stage takes `earlier`, if given, for the samples of its channels.
     """
-    inputs = stage.names if isinstance(stage, ArrayFit) else names
     # What has been projected out of the data must not come back.
-    projection, projector = Projection.of(recording.info, inputs), None
-    if projection.ch_names and set(projection.ch_names) <= set(inputs):
-        projector = projection.matrix(inputs)
-    if not stage.found:
-        yield from recording.chunks(recording.rows(names), recording.segments)
-    elif isinstance(stage, MainsFit):
-        for start, block in clean_mains(stage, recording, names):
+    projection, projector = Projection.of(recording.info, stage.names), None
+    if stage.found and set() < set(projection.ch_names) <= set(stage.names):
+        projector = projection.matrix(stage.names)
+    if isinstance(stage, MainsFit):
+        for start, block in clean_mains(stage, recording):
             if projector is not None:
                 finite = np.isfinite(block).all(axis=0)
                 block = np.where(finite, projector @ np.where(finite, block, 0), block)
             yield start, block
-    else:
+    elif stage.found:
         stage = stage if projector is None else stage.projected(projector)
         yield from _clean_array(stage, recording, earlier)
+    else:
+        rows = recording.rows(stage.names[: stage.n_signal])
+        yield from recording.chunks(rows, recording.segments)
 
 
 def _clean_array(fit: ArrayFit, recording: Recording, earlier: Blocks | None) -> Blocks:
@@ -60,23 +58,30 @@ def _clean_array(fit: ArrayFit, recording: Recording, earlier: Blocks | None) ->
     bank = _FilterBank(fit, is_sound)
     bank.patterns[~is_live[: fit.n_signal]] = 0
     recorded = partial(recording.read, recording.rows(fit.names))
+    good, segments = recording.good, recording.segments
     read: Reader = recorded if earlier is None else _Buffer(earlier, bank.margin)
+
+    def complete(start: int, stop: int) -> np.ndarray:
+        """Skip any channel's gaps: means over different times are no one field."""
+        finite = np.isfinite(block := recorded(start, stop))
+        return block if finite.all() else block[:, finite[is_sound].all(axis=0)]
 
     # Continuous data keep their means, as under the reference methods. An epoch's mean
     # is mostly drift and is filtered, unless references have left it: that mean field
     # is unlike anything that this stage was fitted on.
     keeps_means = recording.kind == "Raw" or earlier is not None
-    levels, no_level = _Levels(recording, recorded, is_sound), np.zeros(len(is_sound))
-    harm = HarmCheck(recording.sfreq, fit.n_signal, recording.good)
+    runs = runs_across_dropouts(recording)  # a dropout's two sides share their mean
+    mean = lru_cache(1)(lambda run: segment_mean(complete, run, good, recording))
+    harm = HarmCheck(recording.sfreq, fit.n_signal, good)
     size = max(recording.chunk_size, _MARGINS_PER_CHUNK * bank.margin)
-    segments = recording.segments
-    bad = set(spans.without(segments, recording.good))
-    for span in sorted([*recording.good, *bad]):
+    bad = set(spans.without(segments, good))
+    for span in sorted([*good, *bad]):
         segment = segments[spans.containing(segments, span[0])]
         # Good spans draw on nothing outside themselves; BAD ones on their segment.
         first, last = segment if span in bad else span
-        is_centred = keeps_means and segment not in recording.dropouts
-        level = levels.of(segment) if is_centred else no_level
+        level = np.zeros(len(is_sound))
+        if keeps_means and segment not in recording.dropouts:
+            level = mean(runs[spans.containing(runs, span[0])])
         for start, stop in spans.chunked([span], size):
             offset = max(start - bank.margin, first)
             block = read(offset, min(stop + bank.margin, last))
@@ -88,28 +93,6 @@ def _clean_array(fit: ArrayFit, recording: Recording, earlier: Blocks | None) ->
     if earlier is not None:
         next(earlier, None)  # lets that stage give its closing warnings
     harm.warn("ArrayDenoiser" if earlier is None else "AutoDenoiser")
-
-
-class _Levels:
-    """The channels' means between joins; a dropout's two sides share theirs."""
-
-    def __init__(self, recording: Recording, read: Reader, sound: np.ndarray) -> None:
-        self._recording, self._read, self._sound = recording, read, sound
-        self._runs = runs_across_dropouts(recording)
-        self._mean = lru_cache(1)(self._mean_over)
-
-    def of(self, segment: Span) -> np.ndarray:
-        """Return the means that centre a segment."""
-        return self._mean(self._runs[spans.containing(self._runs, segment[0])])
-
-    def _mean_over(self, run: Span) -> np.ndarray:
-        return segment_mean(self._complete, run, self._recording.good, self._recording)
-
-    def _complete(self, start: int, stop: int) -> np.ndarray:
-        """Skip any channel's gaps: means over different times are no one field."""
-        block = self._read(start, stop)
-        finite = np.isfinite(block)
-        return block if finite.all() else block[:, finite[self._sound].all(axis=0)]
 
 
 class _Buffer:
@@ -135,8 +118,7 @@ class _FilterBank:
     def __init__(self, fit: ArrayFit, sound: np.ndarray) -> None:
         self._fit, self._sound = fit, sound
         self.patterns = np.hstack([fit.patterns(band) for band in fit.active])
-        responses = [fit.response(band).weights[0, 0] for band in fit.active]
-        self._taps = taps_of_bins(np.array(responses))
+        self._taps = taps_of_bins(np.array([fit.response(b) for b in fit.active]))
         self.margin = self._taps.shape[1] // 2
         counts = [band.interference.shape[1] for band in fit.active]
         self._rows = [slice(*ends) for ends in pairwise(np.cumsum([0, *counts]))]

@@ -17,7 +17,7 @@ from ...core.threads import single_threaded_blas
 from ...sensors.lead_fields import checked_positions
 from ..filtering.picking import choose_channels
 from ..forward import Band, SpatialTransformer, checked_band
-from ..mains import MainsFit, plot_mains
+from ..mains.stage import MainsFit
 from .cleaning import clean_stage
 from .fit import STAGE_RECORDS, fit_array_or_mains
 from .stage import BRAIN_CHECK_BAND, ArrayFit
@@ -127,31 +127,27 @@ class ArrayDenoiser(SpatialTransformer):
         sound, usable = recording.usable(names + references)
         sound = without_flat(sound, recording.live(sound))
         self.ch_names_ = [name for name in names if name in sound]
-        self.ref_names_ = [name for name in references if name in sound]
+        references = [name for name in references if name in sound]
         if not self.ch_names_:
             raise ValueError("All signal channels are flat or NaN. Choose others.")
         self.stage_ = fit_array_or_mains(
-            recording, self.ch_names_, self.ref_names_, usable, origin
+            recording, self.ch_names_, references, usable, origin
         )
-        if isinstance(self.stage_, MainsFit):
-            self.ref_names_ = []
-        else:
+        self.ref_names_ = self.stage_.names[len(self.ch_names_) :]
+        if isinstance(self.stage_, ArrayFit):
             self.stage_.warn_if_costly()
         if not self.stage_.found:
             words = [f"The data stay as they are: {self.stage_.summary()}."]
             warn(" ".join(words + self.stage_.remarks()))
 
     def _clean(self, recording: Recording) -> Blocks:
-        return clean_stage(self.stage_, recording, self.ch_names_)
+        return clean_stage(self.stage_, recording)
 
     def _input_names(self) -> list[str]:
-        return self.ch_names_ + self.ref_names_
+        return self.stage_.names
 
     def _shapes(self) -> dict[str, Any]:
-        if isinstance(self.stage_, MainsFit):
-            return {}
-        n_references = len(self.stage_.names) - self.stage_.n_signal
-        return {"ch_names_": (self.stage_.n_signal,), "ref_names_": (n_references,)}
+        return {"ch_names_": (len(self.stage_.names) - len(self.ref_names_),)}
 
     def _mark(self) -> str | None:
         is_spatial = isinstance(self.stage_, ArrayFit) and self.stage_.found
@@ -173,12 +169,8 @@ class ArrayDenoiser(SpatialTransformer):
             ``ch_names_``, and then ``ref_names_``.
         """
         self._check_fitted()
-        band = checked_band(band, self.sfreq_)
-        if isinstance(self.stage_, MainsFit):
-            matrix = self.stage_.gain(band) * np.eye(len(self.ch_names_))
-        else:
-            matrix = self.stage_.matrix(*band)
-        return matrix, self._input_names()
+        matrix = self.stage_.matrix(*checked_band(band, self.sfreq_))
+        return matrix, self.ch_names_ + self.ref_names_
 
     def brain_change(self, band: Band = BRAIN_CHECK_BAND) -> float:
         """Return how much the cleaning alters the brain's field.
@@ -195,10 +187,7 @@ class ArrayDenoiser(SpatialTransformer):
             over the head and a flat spectrum in the band. 0.1 is 10 %.
         """
         self._check_fitted()
-        band = checked_band(band, self.sfreq_)
-        if isinstance(self.stage_, MainsFit):
-            return float(np.sqrt(1 - self.stage_.gain(band)))
-        return self.stage_.brain_change(*band)
+        return self.stage_.brain_change(*checked_band(band, self.sfreq_))
 
     def _summary(self) -> str:
         words = [counted(len(self.ch_names_), "channel")]
@@ -231,6 +220,4 @@ class ArrayDenoiser(SpatialTransformer):
         figure : Figure
         """
         self._check_fitted()
-        if isinstance(self.stage_, MainsFit):
-            return plot_mains(self.stage_, show)
         return self.stage_.plot(show)

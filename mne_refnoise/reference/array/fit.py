@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 
-import mne
 import numpy as np
 
 from ...core import spans
 from ...core.channels import picked_names
+from ...core.mains import Mains
 from ...core.messages import listed, warn
 from ...core.recording import Recording
 from ...core.spans import Span
 from ...core.spectra import decibels
-from ...sensors.coils import GeometryError
+from ...sensors.coils import GeometryError, placed_names
 from ..filtering.padding import fit_predictor
-from ..mains import MAINS_RECORDS, MainsFit, fit_mains
+from ..mains.fit import fit_mains
+from ..mains.stage import MainsFit, Supply
 from .covariances import (
     BURST,
     SHORTEST_WINDOW,
@@ -27,11 +27,12 @@ from .covariances import (
     window_length,
 )
 from .priors import Priors
-from .separation import BandModel, Separator, channel_noise
-from .sources import FEWEST_SENSORS, head_centre, placed, source_fields
+from .separation import Separator
+from .sources import FEWEST_SENSORS, head_centre, source_fields
 from .stage import ArrayFit
+from .wiener import BandModel
 
-STAGE_RECORDS = (ArrayFit, BandModel, *MAINS_RECORDS)
+STAGE_RECORDS = (ArrayFit, BandModel, MainsFit, Supply, Mains)
 NEEDS = (
     f"to tell other interference from the brain, at least {FEWEST_SENSORS} MEG sensors "
     "must have known positions and coils, around a head."
@@ -39,8 +40,8 @@ NEEDS = (
 
 _PREDICTOR_MEMORY = 0.2  # seconds: ten periods of the mains
 _MOST_PREDICTOR_TAPS = 256
-_NULL = 1e-7  # an eigenvalue below this share of a typical one is rounding
-_REDUCED_RANK = 0.6  # SSS leaves a quarter of the rank; ICA and SSP most of it
+_PREDICTOR_CHANNELS, _PREDICTOR_PIECES, _SAMPLES_PER_TAP = 8, 3, 6
+_PROJECTED, _ROUNDING = 1e-5, 1e-14  # of the median and of the largest eigenvalue
 _STOP_BAND = 1e-4  # of the noise power elsewhere: the band has been filtered out
 
 
@@ -59,7 +60,7 @@ def fit_array_or_mains(
             'treated differently. Clean them in turn: picks="meg", then "eeg".'
         )
     if not others:
-        if is_too_short(usable, recording.sfreq):
+        if window_length(usable, recording.sfreq) < SHORTEST_WINDOW:
             raise ValueError(
                 "The data are too short to learn from: that takes "
                 f"{3 * SHORTEST_WINDOW} good samples, in stretches of over "
@@ -71,11 +72,6 @@ def fit_array_or_mains(
     return fit_mains(recording, signal, usable)
 
 
-def is_too_short(usable: list[Span], sfreq: float) -> bool:
-    """Tell whether the good stretches hold too few samples for a spectrum."""
-    return window_length(usable, sfreq) < SHORTEST_WINDOW
-
-
 def fit_array(
     recording: Recording,
     signal: list[str],
@@ -84,64 +80,52 @@ def fit_array(
     origin: np.ndarray | None = None,
     read: Reader | None = None,
 ) -> ArrayFit | None:
-    """Learn the interference; None if the sensors do not surround a head.
+    """Learn the interference; None without geometry, or with too few samples.
 
     `read` gives the samples, where they are not those of the recording.
     """
     info, sfreq, names = recording.info, recording.sfreq, signal + references
-    around_head = placed(info, signal)
-    located = around_head + placed(info, references)
+    placed = set(placed_names(info))
+    around_head = [name for name in signal if name in placed]
+    located = [name for name in names if name in placed]
+    if (length := window_length(usable, sfreq)) < SHORTEST_WINDOW:
+        return None
     try:
         if (centre := head_centre(info, around_head, origin)) is None:
             return None
         fields = source_fields(info, located, len(around_head), centre)
     except GeometryError:
         return None
+
     read = read or partial(recording.read, recording.rows(names))
-    length = window_length(usable, sfreq)
-    bands = band_covariances(
-        read, len(names), usable, recording.segments, length, sfreq, info["line_freq"]
-    )
+    bands = band_covariances(recording, read, len(names), usable, length)
     inputs = np.flatnonzero(np.isin(names, around_head + references))
-    is_signal = inputs < len(signal)
-    pooled, n_samples = _pooled(bands, length)
-    rank = _rank(info, pooled[np.ix_(inputs, inputs)], n_samples)
-    scales = channel_noise(pooled, rank, n_samples)
+    sss = (step["max_info"].get("sss_info", {}) for step in info["proc_history"])
+    rank = min([len(inputs), *(int(s["nfree"]) for s in sss if s.get("nfree"))])
+    scales = channel_noise(*_pooled(bands, length), rank)
     scaling = np.outer(scales, scales)
     bands = [band._replace(covariance=band.covariance / scaling) for band in bands]
 
     to_inputs = (np.array(names)[:, np.newaxis] == located) / scales[:, np.newaxis]
     brain, room = (to_inputs[inputs] @ field for field in fields)
-    priors = Priors.of(brain, room, is_signal)
-    is_reduced = rank < len(inputs)
-    separator = Separator(
-        priors.blinded() if is_reduced else priors,
-        inputs,
-        is_signal,
-        rank,
-        sfreq / length,
-        recording.kind == "Evoked",
-    )
+    priors = Priors(brain, room, len(around_head))
+    is_average = recording.kind == "Evoked"
+    models = Separator(priors, inputs, rank, sfreq / length, is_average).models(bands)
+    order = int(min(_PREDICTOR_MEMORY * sfreq, _MOST_PREDICTOR_TAPS, length / 2))
     fit = ArrayFit(
         names,
         len(signal),
         inputs,
         scales,
         priors.brain,
-        separator.models(bands),
+        models,
         np.zeros(len(bands)),
         np.fft.rfftfreq(length, 1 / sfreq),
-        np.zeros((1, 0)),
+        _predictor(read, usable, scales[: len(signal)], order),
     )
-    fit = fit.only(np.array([model.noise > _STOP_BAND for model in fit.bands]))
-    if not fit.active:
-        return fit
-    order = int(min(_PREDICTOR_MEMORY * sfreq, _MOST_PREDICTOR_TAPS, length / 2))
-    return replace(
-        fit,
-        change=np.array(list(map(partial(_change, fit), fit.bands, bands))),
-        predictor=_predictor(read, usable, scales[: len(signal)], order),
-    )
+    change = np.array(list(map(partial(_change, fit), models, bands)))
+    is_passed = np.array([model.noise > _STOP_BAND for model in models])
+    return replace(fit, change=change).only(is_passed)
 
 
 def _pooled(bands: list[Band], length: int) -> tuple[np.ndarray, float]:
@@ -154,16 +138,18 @@ def _pooled(bands: list[Band], length: int) -> tuple[np.ndarray, float]:
     return total / shares.sum(), n_samples
 
 
-def _rank(info: mne.Info, covariance: np.ndarray, n_samples: float) -> int:
-    """Return the rank of data that have lost most of it, or else their size."""
-    sizes = np.sqrt(np.diag(covariance))
-    values = np.linalg.eigvalsh(covariance / np.outer(sizes, sizes))
-    rank = int(np.count_nonzero(values > _NULL * values[-len(values) // 8]))
-    if rank >= _REDUCED_RANK * min(len(values), n_samples):
-        rank = len(values)
-    # Rounding to 16 bits fills the rank up again.
-    records = (step["max_info"].get("sss_info", {}) for step in info["proc_history"])
-    return min([rank, *(int(r["nfree"]) for r in records if r.get("nfree"))])
+def channel_noise(covariance: np.ndarray, n_samples: float, rank: int) -> np.ndarray:
+    """Return the size of each channel's own noise: what the others cannot predict."""
+    noise = np.diag(covariance).copy()
+    for _ in range(3):
+        values, vectors = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
+        # Projectors and a lack of samples leave directions that predict too well.
+        kept = values[-max(int(min(rank, n_samples)), 1) :]
+        kept = kept[kept > max(_PROJECTED * np.median(kept), _ROUNDING * values[-1])]
+        least = kept[int(len(kept) * min(rank / n_samples, 1) / 4)]
+        filled = np.where(values < kept[0], np.median(kept), values.clip(least))
+        noise /= vectors**2 @ (1 / filled)
+    return np.sqrt(noise)
 
 
 def _change(fit: ArrayFit, model: BandModel, band: Band) -> float:
@@ -181,9 +167,9 @@ def _predictor(
     read: Reader, usable: list[Span], scales: np.ndarray, order: int
 ) -> np.ndarray:
     """Fit one predictor for all channels, so that continued fields keep their shape."""
-    rows = np.arange(0, len(scales), -(-len(scales) // 8))
-    pieces = spans.spread(usable, 6 * order, 3)
-    samples = [read(*piece)[rows] / scales[rows, np.newaxis] for piece in pieces]
-    powers = np.array([np.diff(piece).var() for piece in samples])
-    calm = list(compress(samples, powers <= BURST * np.median(powers)))
-    return fit_predictor(np.vstack(calm)[np.newaxis], order)
+    rows = slice(0, len(scales), -(-len(scales) // _PREDICTOR_CHANNELS))
+    places = spans.spread(usable, _SAMPLES_PER_TAP * order, _PREDICTOR_PIECES)
+    pieces = np.array([read(*at)[rows] for at in places]) / scales[rows, np.newaxis]
+    powers = np.diff(pieces).var(axis=(1, 2))
+    calm = pieces[powers <= BURST * np.median(powers)]
+    return fit_predictor(calm.reshape(1, -1, calm.shape[2]), order)

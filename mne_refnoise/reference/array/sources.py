@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import mne
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...core.projection import Projection
-from ...sensors.coils import Coils, coils_from_info, placed_names
+from ...sensors.coils import coils_from_info
 from ...sensors.dipoles import helmet_sphere, magnetic_dipoles, sphere_dipoles, spiral
 from ...sensors.lead_fields import SPHERE_CENTRE, compensation, device_to_head
 
@@ -25,20 +24,7 @@ _MOST_BULGE = 1.15  # of the median radius; a sensor further out has no head und
 _ROOM_DISTANCES = (0.35, 0.5, 0.8, 1.5, 5.0)
 _DEPTHS = (1.0, 0.85, 0.7, 0.5, 0.3)  # as fractions of the cortex's radius
 _LOWEST_SOURCE = -0.45  # the cosine of its angle from the middle of the array
-_N_PLACES = 400
-
-
-class SourceFields(NamedTuple):
-    """Fields of dipoles in the head and in the room, each (n_channels, n_dipoles)."""
-
-    brain: np.ndarray
-    room: np.ndarray
-
-
-def placed(info: mne.Info, names: Sequence[str]) -> list[str]:
-    """Return the channels whose position and orientation are known."""
-    known = set(placed_names(info))
-    return [name for name in names if name in known]
+_N_IN_HEAD, _N_IN_ROOM = 400, 100
 
 
 def head_centre(
@@ -80,8 +66,8 @@ def head_centre(
 
 def source_fields(
     info: mne.Info, names: Sequence[str], n_signal: int, centre: np.ndarray
-) -> SourceFields:
-    """Compute the fields as the data hold them: compensated and projected.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fields of dipoles in the head and in the room, as the data hold them.
 
     The first `n_signal` channels surround the head; the others are references.
     """
@@ -90,17 +76,20 @@ def source_fields(
     mixing = np.hstack([np.eye(len(names)), -weights])
     mixing = Projection.of(info, names).matrix(names) @ mixing
     sensors = coils.points[: coils.bounds[n_signal]] - centre
-    return SourceFields(
-        mixing @ _brain_fields(coils, centre, _brain_places(sensors)),
-        mixing @ _room_fields(coils, centre),
-    )
+    places = _brain_places(sensors)
+    tangents = np.linalg.svd(places[:, np.newaxis])[2][:, 1:].reshape(-1, 3)
+    brain = sphere_dipoles(coils, centre, centre + places.repeat(2, axis=0), tangents)
+    places = np.resize(_ROOM_DISTANCES, (_N_IN_ROOM, 1)) * spiral(_N_IN_ROOM, -1)
+    axes = np.tile(np.eye(3), (_N_IN_ROOM, 1))
+    room = magnetic_dipoles(coils, centre + places.repeat(3, axis=0), axes)
+    return mixing @ brain, mixing @ room
 
 
 def _brain_places(sensors: np.ndarray) -> np.ndarray:
     """Fill the space under the sensors: the head may be anywhere in it."""
     distances = np.linalg.norm(sensors, axis=1)
     gap = np.clip(np.median(distances) - _CORTEX_RADIUS, *_GAPS)
-    outwards = spiral(_N_PLACES, -1)
+    outwards = spiral(_N_IN_HEAD, -1)
     middle = np.mean(sensors / distances[:, np.newaxis], axis=0)
     outwards = outwards[outwards @ middle >= _LOWEST_SOURCE * np.linalg.norm(middle)]
     # Each ray ends where it first comes within the gap of a sensor.
@@ -111,15 +100,3 @@ def _brain_places(sensors: np.ndarray) -> np.ndarray:
     reach = np.minimum(distances[nearest], _MOST_BULGE * np.median(distances)) - gap
     radii = np.minimum(reach, meets.min(axis=1)) * np.resize(_DEPTHS, len(outwards))
     return radii[:, np.newaxis] * outwards
-
-
-def _brain_fields(coils: Coils, centre: np.ndarray, places: np.ndarray) -> np.ndarray:
-    tangents = np.linalg.svd(places[:, np.newaxis])[2][:, 1:].reshape(-1, 3)
-    return sphere_dipoles(coils, centre, centre + places.repeat(2, axis=0), tangents)
-
-
-def _room_fields(coils: Coils, centre: np.ndarray) -> np.ndarray:
-    count = _N_PLACES // 4
-    places = centre + np.resize(_ROOM_DISTANCES, (count, 1)) * spiral(count, -1)
-    moments = np.tile(np.eye(3), (count, 1))
-    return magnetic_dipoles(coils, places.repeat(3, axis=0), moments)

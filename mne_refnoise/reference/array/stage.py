@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ...core.messages import counted, listed, warn
 from ...core.model_checks import check_shapes
 from ...core.spectra import band_name
 from ..filtering.fir import Filters
-from .separation import BandModel, wiener_weights
+from .wiener import BandModel, wiener_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 BRAIN_CHECK_BAND = (2.0, 40.0)
 # Relative errors of the brain's field, in that band as a whole and in a part of it.
 _MUCH, _MUCH_IN_A_BAND = 0.25, 0.4
-_WORTH_TELLING = 3.0  # doubtful power over all else in a band
+_WORTH_TELLING = 3.0  # ambiguous power over all else in a band
 _ADVICE = (
     "For source estimates, use correct_forward or SAM(cleaning=model). References, "
     "or sensors with more than one axis, would lower the cost."
@@ -31,35 +31,19 @@ _ADVICE = (
 
 @dataclass(frozen=True)
 class ArrayFit:
-    """What was learnt of the room, at the signal channels and then the references.
+    """What was learnt of the room."""
 
-    Attributes
-    ----------
-    names : list of str
-    n_signal : int
-    inputs : ndarray, shape (n_inputs,)
-        The channels from which the interference is estimated.
-    scales : ndarray, shape (n_channels,)
-        The size of each channel's own noise, which is the unit of the models.
-    brain : ndarray, shape (n_inputs, n_inputs)
-        The covariance of dipoles all over the head.
-    bands : list of BandModel
-    change : ndarray, shape (n_bands,)
-        What the filters do to the power of the fit's data, in dB.
-    freqs : ndarray, shape (n_bins,)
-    predictor : ndarray, shape (1, order)
-        Continues the data past the ends of a segment.
-    """
+    method: ClassVar[str] = "array"
 
-    names: list[str]
+    names: list[str]  # the signal channels, and then the references
     n_signal: int
-    inputs: np.ndarray
-    scales: np.ndarray
-    brain: np.ndarray
+    inputs: np.ndarray  # the rows from which the interference is estimated
+    scales: np.ndarray  # each channel's own noise, which is the unit of the models
+    brain: np.ndarray  # the covariance of dipoles all over the head, at the inputs
     bands: list[BandModel]
-    change: np.ndarray
+    change: np.ndarray  # what each band's filter does to the fit's data, in dB
     freqs: np.ndarray
-    predictor: np.ndarray
+    predictor: np.ndarray  # continues the data past the ends of a segment
 
     def __post_init__(self) -> None:
         n, n_inputs = len(self.names), len(self.inputs)
@@ -96,35 +80,32 @@ class ArrayFit:
             weights[rows] = wiener_weights(model, band.interference[rows])
         return weights.T / self.scales
 
-    @cached_property
-    def _all_weights(self) -> list[np.ndarray]:
-        return [self.weights(band) for band in self.bands]
-
-    def response(self, band: BandModel) -> Filters:
-        """Return a band's filter. Those of all bands add up to one."""
-        gains = np.zeros((1, 1, len(self.freqs)), complex)
-        gains[..., band.bins] = 1
-        return Filters(gains)
+    def response(self, band: BandModel) -> np.ndarray:
+        """Return a band's gain in each bin. Those of all bands add up to one."""
+        return np.isin(np.arange(len(self.freqs)), band.bins).astype(complex)
 
     def matrix(self, low: float, high: float) -> np.ndarray:
         """Return the mean filter between two frequencies, (n_signal, n_channels)."""
         matrix, sfreq = np.eye(self.n_signal, len(self.names)), 2 * self.freqs[-1]
         for band, weights in zip(self.bands, self._all_weights, strict=True):
-            share = self.response(band).in_band(low / sfreq, high / sfreq).item()
+            response = Filters(np.array([[self.response(band)]]))
+            share = response.in_band(low / sfreq, high / sfreq).item()
             matrix -= share * self.patterns(band) @ weights
         return matrix
 
-    def _altered(self, band: BandModel, weights: np.ndarray) -> float:
-        is_signal = self.inputs < self.n_signal
-        weights = (weights * self.scales)[:, self.inputs]
-        patterns = band.interference[self.inputs[is_signal]]
-        error = np.vdot(patterns.T @ patterns, weights @ self.brain @ weights.T)
-        return float(np.sqrt(error / np.diag(self.brain)[is_signal].sum()))
+    @cached_property
+    def _all_weights(self) -> list[np.ndarray]:
+        return [self.weights(band) for band in self.bands]
 
     @cached_property
     def altered(self) -> np.ndarray:
         """The relative RMS error of a dipole's field after each band's filter."""
-        return np.array(list(map(self._altered, self.bands, self._all_weights)))
+        is_signal, errors = self.inputs < self.n_signal, []
+        for band, weights in zip(self.bands, self._all_weights, strict=True):
+            seen = (weights * self.scales)[:, self.inputs]
+            patterns = band.interference[self.inputs[is_signal]]
+            errors.append(np.vdot(patterns.T @ patterns, seen @ self.brain @ seen.T))
+        return np.sqrt(errors / np.diag(self.brain)[is_signal].sum())
 
     def projected(self, projector: np.ndarray) -> ArrayFit:
         """Return the fit for data that a projector has acted on since."""
@@ -156,10 +137,6 @@ class ArrayFit:
             spectrum[band.bins] = value
         return spectrum
 
-    def edges(self) -> list[float]:
-        """Return the frequencies at which the filter changes, in ascending order."""
-        return sorted({edge for band in self.active for edge in self.limits(band)})
-
     def ranges(self, chosen: Any = None) -> list[tuple[float, float]]:
         """Return the frequencies of some bands, or of the active ones, joined up."""
         if chosen is None:
@@ -170,26 +147,16 @@ class ArrayFit:
         freqs = self.freqs.tolist()
         return [(freqs[a], freqs[b - 1]) for a, b in spans.runs(covered)]
 
-    def _spelt(self, chosen: Any) -> str:
-        return listed(map(band_name, self.ranges(chosen)))
+    def mean(self, values: np.ndarray, low: float, high: float) -> float:
+        """Average a value of each band over the bins between two frequencies."""
+        half = self.freqs[1] / 2
+        widths = np.clip(self.freqs + half, low, high)
+        widths -= np.clip(self.freqs - half, low, high)
+        return float(widths @ self._by_bin(values) / (widths.sum() or 1))
 
     def brain_change(self, low: float, high: float) -> float:
         """Return the relative RMS error of a dipole's field between two frequencies."""
-        return self._mean(self.altered**2, low, high) ** 0.5
-
-    def _mean(self, values: Any, low: float, high: float) -> float:
-        """Average a value of each band over the bins between two frequencies."""
-        half = self.freqs[1] / 2
-        shares = np.minimum(self.freqs + half, high) - np.maximum(
-            self.freqs - half, low
-        )
-        if not (shares > 0).any():
-            return 0.0
-        return float(np.average(self._by_bin(values), weights=shares.clip(0)))
-
-    def power_change(self, low: float, high: float) -> float:
-        """Return the mean change of the spectrum between two frequencies, in dB."""
-        return self._mean(self.change, low, high)
+        return self.mean(self.altered**2, low, high) ** 0.5
 
     def finding(self) -> None:
         """Leave it to the spectrum to show what was found."""
@@ -227,7 +194,8 @@ class ArrayFit:
             and altered > _MUCH_IN_A_BAND
             for band, altered in zip(self.bands, self.altered, strict=True)
         ]
-        worst = f", and by over {100 * _MUCH_IN_A_BAND:.0f} % at {self._spelt(costly)}"
+        where = listed(map(band_name, self.ranges(costly)))
+        worst = f", and by over {_per_cent(_MUCH_IN_A_BAND)} at {where}"
         if self.brain_change(low, high) > _MUCH or any(costly):
             warn(
                 "This array cannot remove the interference without altering the "
@@ -237,9 +205,8 @@ class ArrayFit:
     def remarks(self) -> list[str]:
         """Return sentences on what was left, and on channels without a position."""
         found = []
-        if where := self._spelt(
-            [band.in_doubt > _WORTH_TELLING for band in self.bands]
-        ):
+        is_left = [band.ambiguous > _WORTH_TELLING for band in self.bands]
+        if where := listed(map(band_name, self.ranges(is_left))):
             found.append(
                 f"At {where} there are strong fields that this array cannot tell from "
                 "the brain's, so they stay."
@@ -270,13 +237,9 @@ class ArrayFit:
         """Draw the change in power and in the brain's field, against frequency."""
         figure, (removed, altered) = subplots(2, sharex=True, figsize=(8, 5))
         errors = 100 * self.altered
-        for axes, values, colour in (
-            (removed, self.change, "C0"),
-            (altered, errors, "C3"),
-        ):
-            axes.fill_between(
-                self.freqs, self._by_bin(values), step="mid", color=colour
-            )
+        removed.fill_between(self.freqs, self._by_bin(self.change), step="mid")
+        altered.fill_between(self.freqs, self._by_bin(errors), step="mid", color="C3")
+        for axes in (removed, altered):
             axes.set_xscale("symlog", linthresh=2, linscale=0.5)
             ticks = [0, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000]
             axes.set_xticks(ticks, map(str, ticks))

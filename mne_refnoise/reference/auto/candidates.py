@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ...core import spans
 from ..brain import Head
@@ -21,28 +21,19 @@ _LEAST_RATIO = 2.5  # to the usual window; below, one filter cannot hold both
 _MOST_WEIGHTS = 2.5e6  # window x channels x references: about 80 MB when applied
 # With more windows than this for each reference, FDAF does all that regression can.
 _FEW_WINDOWS_PER_REFERENCE = 6
-# Seconds, the usual one first. Short ones follow faster; long ones hold more sources.
-_BLOCKS = (4.0, 3.0, 8.0)
+# Seconds, the usual one first. The shorter follows faster, but holds fewer sources.
+_BLOCKS = (4.0, 3.0)
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """FDAF or static regression, fitted once or in sliding blocks.
+class Candidate(NamedTuple):
+    """FDAF or static regression, fitted once or in sliding blocks."""
 
-    Attributes
-    ----------
-    window : int | None
-        FDAF's window in samples; None for regression.
-    block : int | None
-        If given, it is fitted again in sliding blocks of so many samples.
-    """
-
-    window: int | None
-    block: int | None = None
+    window: int  # FDAF's, in samples; 0 for regression
+    block: int = 0  # the samples of a sliding fit
 
     def fit(self, tracks: Tracks, head: Head) -> Filters | None:
         """Fit the spans of some tracks; None if they are too short."""
-        if self.window is None:
+        if not self.window:
             return regress(tracks)
         return fit_spectral(tracks, self.window, "significant", head)
 
@@ -64,7 +55,7 @@ def fixed_candidates(tracks: Tracks) -> dict[str, Candidate]:
         name = f"FDAF ({long_window / tracks.sfreq:.2g} s window)"
         found[name] = Candidate(long_window)
     elif n_samples < _FEW_WINDOWS_PER_REFERENCE * tracks.n_refs * window / 2:
-        found[REGRESSION] = Candidate(None)
+        found[REGRESSION] = Candidate(0)
     return found
 
 

@@ -3,56 +3,37 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from ...core.spectra import decibels, standard_bands
+from ...core.spectra import BRAIN_BAND, decibels, standard_bands
 from .candidates import FDAF, NOTHING, REGRESSION
-from .scoring import STALE, Band, HeldOut
+from .scoring import Band, HeldOut
 
-MOST_BRAIN_LOSS = 0.25  # of its field; more is warned of, and must gain much
-
-_LINE_HALF_WIDTH = 2  # steps of resolution: the main lobe of a Hann window
+# Narrower steps of frequency are too noisy to judge: in hertz, and in spectral values.
+_FINEST_STEP, _FEWEST_VALUES = 1.0, 8
+_LINE_HALF_WIDTH = 2  # steps: the main lobe of a Hann window
+_NARROWEST_BAND = 2  # steps
 _MOST_LINES = 6
+_LEAKAGE = 1e-5  # of a line's power lies over five bins away, under a Hann window
 _SLOW_EDGES = (0.25, 0.5)  # hertz; drift is split where a long window resolves it
-_FLOOR_STEPS = 4  # of resolution, over which a rise of the floor is judged
+_BINS_BELOW_AN_EDGE = 2.5  # a Hann window spreads a constant over two
 
 # In decibels; set on simulated rooms and on short recordings of five MEG systems.
 _LINE_GAIN, _LINE_HEIGHT = 3.0, 5.0  # what makes a peak a band of its own
 _LEAST_GAIN = 0.1
-_MOST_FLOOR_RISE = 0.2
 _CHANCE = 6.0  # what chance alone can gain, times the number of spectral values
 _LEAD_OVER_SIMPLER = 0.5  # by which any method but plain FDAF must be better
-_LEAD_IF_CHANGING = 2.0  # of sliding over fixed weights; steady rooms give up to 1.7
-_POOLED_BELOW = 3.0  # hertz; here a short window gains on drift in a steady room too
 _LEAD_OVER_FDAF = 3.0  # of regression; FDAF pays so much to keep the brain's field
-_GAIN_IF_BRAIN_SEEN = 10.0  # more than subtracting the brain could bring
 
 
-class Score(NamedTuple):
-    """How a method did in one band, in dB.
-
-    Attributes
-    ----------
-    change : float
-        Of the held-out power.
-    rise : float
-        The most that the median channel rose, in the band or in a part of it.
-    chance : float
-        How much of either could be chance.
-    """
-
-    change: float
-    rise: float
-    chance: float
-
-
-def bands_with_lines(held_out: HeldOut, step: float) -> list[Band]:
-    """Return the standard bands at a resolution in hertz, with lines set apart.
+def bands_with_lines(held_out: HeldOut, resolution: float) -> list[Band]:
+    """Return the standard bands at FDAF's resolution in hertz, with lines set apart.
 
     A method that wins on a line must not thereby take over the floor around it.
     """
+    step = max(resolution, _FINEST_STEP, _FEWEST_VALUES / held_out.seconds)
     nyquist = float(held_out.freqs[-1])
     n_steps = int(nyquist / step) + 1
     grid = np.r_[0, step * (np.arange(1, n_steps) - 0.5), nyquist]
@@ -63,7 +44,7 @@ def bands_with_lines(held_out: HeldOut, step: float) -> list[Band]:
     before = levels[NOTHING]
     gains = before - np.min(list(levels.values()), axis=0)
     lines: list[tuple[int, int]] = []
-    reach = 2 * _LINE_HALF_WIDTH
+    reach, least = 2 * _LINE_HALF_WIDTH, _NARROWEST_BAND
     for peak in np.argsort(-gains):
         if gains[peak] < _LINE_GAIN or len(lines) == _MOST_LINES:
             break
@@ -72,87 +53,45 @@ def bands_with_lines(held_out: HeldOut, step: float) -> list[Band]:
         if is_peak and peak > reach:
             lines.append((peak - _LINE_HALF_WIDTH, peak + _LINE_HALF_WIDTH + 1))
     usual = [int(np.ceil(low / step)) for low, _ in standard_bands(2 * nyquist)]
-    wanted = [e for e in usual if not any(a - 2 < e < b + 2 for a, b in lines)]
+    wanted = [e for e in usual if not any(a - least < e < b + least for a, b in lines)]
     edges = [0]
-    for edge in sorted([2, *wanted, *(edge for line in lines for edge in line)]):
-        if edges[-1] + 2 <= edge <= n_steps - 2:  # a band is two steps or more
+    for edge in sorted([least, *wanted, *(edge for line in lines for edge in line)]):
+        if edges[-1] + least <= edge <= n_steps - least:
             edges.append(int(edge))
-    slow = [edge for edge in _SLOW_EDGES if 2.5 * held_out.freqs[1] <= edge < nyquist]
+    lowest = _BINS_BELOW_AN_EDGE * held_out.freqs[1]
+    slow = [edge for edge in _SLOW_EDGES if lowest <= edge < nyquist]
     return list(pairwise(sorted([*grid[edges].tolist(), *slow, nyquist])))
 
 
-def score(held_out: HeldOut, method: str, band: Band, step: float) -> Score:
-    """Judge a method in a band, given the resolution in hertz."""
-    width = band[1] - band[0]
-    grid = np.linspace(*band, max(round(width / step), 1) + 1)
-    floor = np.median(held_out.changes(method, grid), axis=0)
-    n_parts = max(len(floor) // _FLOOR_STEPS, 1)
-    parts = floor[: len(floor) // n_parts * n_parts].reshape(n_parts, -1)
-    overall = np.median(held_out.changes(method, band))
-    return Score(
-        held_out.change(method, band),
-        float(max(overall, np.median(parts, axis=1).max())),
-        _CHANCE / (held_out.seconds * max(width, step)),
-    )
-
-
-def with_sliding(
-    scores: dict[str, Score], probes: HeldOut, method: str, band: Band, step: float
-) -> dict[str, Score]:
-    """Add a sliding method to a band's scores, in a room that changes.
-
-    It was scored on fewer data, so its lead over FDAF there is what counts. Fixed
-    weights have seen the room on both sides of each held-out block, which flatters
-    them: they are charged what they lose when the fit lies further away.
-    """
-    own, fresh = score(probes, method, band, step), probes.change(FDAF, band)
-    loss = max(probes.change(STALE, band) - fresh, 0)
-    fixed = {name: s._replace(change=s.change + loss) for name, s in scores.items()}
-    change = scores[FDAF].change + own.change - fresh
-    return fixed | {method: own._replace(change=change)}
-
-
-def best_sliding(probes: HeldOut, bands: list[Band], lenience: float = 1) -> str | None:
-    """Name the best sliding method, or none unless it clearly beats fixed weights."""
-    fixed = np.array([min(probes.change(FDAF, band), 0) for band in bands])
-    leads = {
-        name: (fixed - [probes.change(name, band) for band in bands]).clip(0)
-        for name in probes.power
-        if name not in (NOTHING, FDAF, STALE)
-    }
-    best = max(leads, key=lambda name: leads[name].sum())
-    needed = [_LEAD_IF_CHANGING * (2 if low < _POOLED_BELOW else 1) for low, _ in bands]
-    return best if (leads[best] > lenience * np.array(needed)).any() else None
-
-
 def choose(
-    scores: dict[str, Score], below: str, has_brain: bool, regression_is_safe: bool
-) -> str:
-    """Name the simplest of the methods that do best in a band, and do no harm.
+    scores: dict[str, np.ndarray],
+    bands: list[Band],
+    held_out: HeldOut,
+    takes_brain: np.ndarray,
+) -> list[str]:
+    """Name, for each band, the simplest of the methods that do best.
 
-    Parameters
-    ----------
-    scores : dict of Score
-        By method, the simplest first.
-    below : str
-        The choice in the band below. Its gain here is no chance, however small.
-    has_brain : bool
-        Whether the band is one of brain activity. Regression has no guard against
-        subtracting that, which would lower the power too.
-    regression_is_safe : bool
-        False if its weights are known to alter the brain's field here.
+    `scores` holds the changes in dB. Regression has no guard against subtracting the
+    brain, which lowers the power too; `takes_brain` marks where it is known to.
     """
-    best, to_beat = NOTHING, 0.0
-    for name in sorted(scores, key=REGRESSION.__eq__):
-        change, rise, chance = scores[name]
-        lead = _LEAD_OVER_SIMPLER + chance
-        if best == NOTHING and name in (FDAF, below):
-            lead = _LEAST_GAIN if name == below else max(_LEAST_GAIN, chance)
-        if name == REGRESSION and has_brain:
-            if not regression_is_safe:
-                lead = _GAIN_IF_BRAIN_SEEN if best == NOTHING else np.inf
-            elif best != NOTHING:
-                lead = _LEAD_OVER_FDAF
-        if change < to_beat - lead and rise < _MOST_FLOOR_RISE + chance:
-            best, to_beat = name, change
-    return best
+    # What a strong line leaks into the next band's spectrum is not there to be gained.
+    power = held_out.in_bands(NOTHING, np.unique(bands))
+    leaked = _LEAKAGE * maximum_filter1d(power, 3)
+    scores = scores | {NOTHING: -decibels(power + leaked, power).mean(axis=0)}
+    choices: list[str] = []
+    for index, (low, high) in enumerate(bands):
+        chance = _CHANCE / (held_out.seconds * max(high - low, _FINEST_STEP))
+        best, below = NOTHING, choices[-1] if choices else NOTHING
+        for name in sorted(scores, key=REGRESSION.__eq__):
+            lead = _LEAD_OVER_SIMPLER + chance
+            if best == NOTHING and name in (FDAF, below):
+                # A gain that carries on from the band below is no chance.
+                lead = _LEAST_GAIN if name == below else max(_LEAST_GAIN, chance)
+            if name == REGRESSION and low < BRAIN_BAND[1]:
+                if takes_brain[index]:
+                    continue
+                lead = lead if best == NOTHING else _LEAD_OVER_FDAF
+            if scores[name][index] < scores[best][index] - lead:
+                best = name
+        choices.append(best)
+    return choices

@@ -11,37 +11,37 @@ import mne
 import numpy as np
 
 from ...core import spans
-from ...core.channels import Picks
+from ...core.channels import Picks, picked_names
 from ...core.checks import check_option
 from ...core.cleaned_output import CleanedOutput
 from ...core.messages import Verbose, counted, warn
 from ...core.model_checks import Shape
 from ...core.recording import Recording
-from ...core.spectra import BRAIN_BAND, band_name
+from ...core.spectra import BRAIN_BAND, band_name, standard_bands
 from ...core.streaming import Blocks
 from ...core.tables import as_text
 from .. import plots
 from ..array.cleaning import clean_stage
-from ..array.fit import NEEDS, STAGE_RECORDS, fit_array_or_mains
+from ..array.fit import NEEDS, STAGE_RECORDS, fit_array, fit_array_or_mains
 from ..array.stage import ArrayFit
 from ..base import ReferenceTransformer
 from ..brain import brain_sentence
 from ..filtering.estimate import Estimate, summed
 from ..filtering.fir import Filters, taps_of_bins
 from ..filtering.sliding import sliding
-from ..filtering.tracks import Tracks
+from ..filtering.tracks import Tracks, require_finite
 from ..forward import Band, checked_band
-from ..mains import MainsFit, plot_mains
-from .array_stage import fit_after_references
+from ..mains.stage import MainsFit
 from .candidates import FDAF, NOTHING, Candidate
-from .choice import MOST_BRAIN_LOSS
-from .reference_stage import band_indices, fit_reference_stage
+from .selection import MOST_BRAIN_LOSS, Selection, band_indices, select
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ARRAY, MAINS = "array", "mains"
 _ENOUGH_SECONDS = 4.0  # in fewer, unrelated slow waves often look alike
+# Beside references, the array must gain so many dB, and more for the share of the
+# brain's field that it alters: for half of that, three quarters of the power must go.
+_LEAST_GAIN, _GAIN_PER_ALTERATION = 1.0, 10.0
 
 
 class AutoDenoiser(ReferenceTransformer):
@@ -50,8 +50,7 @@ class AutoDenoiser(ReferenceTransformer):
     The reference methods are tried on held-out data, and the best is used in each
     band. The candidates are doing nothing, FDAF, FDAF with a long window (on long
     recordings), static regression (on short ones), and sliding FDAF (in a room that
-    changes). One that raises any part of a band is passed over there. What is left
-    goes through the filters of `ArrayDenoiser`.
+    changes). What is left goes through the filters of `ArrayDenoiser`.
 
     Parameters
     ----------
@@ -189,64 +188,60 @@ class AutoDenoiser(ReferenceTransformer):
         super()._fit_on(recording, names, refs, usable)
 
     def _learn(self, tracks: Tracks, recording: Recording) -> None:
-        self._learn_references(tracks, recording)
-        self.array_stage_ = self._learn_array(tracks, recording) if self.array else None
-        if isinstance(stage := self.array_stage_, ArrayFit) and stage.found:
-            stage.warn_if_costly()
-            altered = np.array([stage.brain_change(*band) for band in self.bands_])
+        if not self.ref_names_:
+            bands = standard_bands(self.sfreq_)
+            scores, choices = {NOTHING: np.zeros(len(bands))}, [NOTHING] * len(bands)
+            self._adopt(Selection(bands, scores, choices, 0.0, 0.0, 2, {}, {}))
+            self.brain_pickup_ = self.brain_change_ = None
+            stage = fit_array_or_mains(recording, self.ch_names_, [], tracks.spans)
+            self.array_stage_ = stage
+        else:
+            head = self._head(recording)
+            self._adopt(select(tracks, head))
+            self.brain_pickup_ = head.pickup()
+            self.brain_change_ = self._brain_change(head.subtracted(self.weights_))
+            self.array_stage_ = self._after_references(tracks) if self.array else None
+        if active := self._active_stage():
+            self.steps_.append({"method": active.method, "bands": active.ranges()})
+        if isinstance(active, ArrayFit):
+            active.warn_if_costly()
+            altered = [active.brain_change(*band) for band in self.bands_]
             earlier = 0 if self.brain_change_ is None else self.brain_change_
             self.brain_change_ = np.hypot(earlier, altered)
-            self.steps_.append({"method": ARRAY, "bands": stage.ranges()})
-        elif isinstance(stage, MainsFit) and stage.found:
-            lines = [(at - w / 2, at + w / 2) for at, _, w in stage.lines()]
-            self.steps_.append({"method": MAINS, "bands": lines})
         if not self.steps_:
             warn(" ".join(self._remarks()))
 
-    def _learn_array(
-        self, tracks: Tracks, recording: Recording
-    ) -> ArrayFit | MainsFit | None:
-        if not self.ref_names_:
-            return fit_array_or_mains(recording, self.ch_names_, [], tracks.spans)
-        estimate = self._estimate(tracks, recording)
-        is_auto = self.array == "auto"
-        stage = fit_after_references(tracks, self.ch_names_, estimate, is_auto)
-        if stage is None and not is_auto:
-            warn(f"Only the references are used: {NEEDS}")
-        return stage if stage and (stage.found or stage.remarks()) else None
+    def _adopt(self, chosen: Selection) -> None:
+        """Keep the choices, and join the chosen methods' weights into one filter."""
+        self.bands_, self.scores_, self.choices_ = chosen[:3]
+        self.change_, self.held_out_ = chosen.change, chosen.held_out
+        self.sliding_blocks_ = blocks = chosen.sliding_blocks
+        self.sliding_weights_ = {name: chosen.filters[name].weights for name in blocks}
+        self.freqs_ = np.fft.rfftfreq(chosen.window, 1 / self.sfreq_)
+        shape = len(self.ch_names_), len(self.ref_names_), len(self.freqs_)
+        self.weights_ = np.zeros(shape, complex)
+        self.steps_: list[dict[str, Any]] = []
+        for name in self._methods():
+            weights = chosen.filters[name].on_bins(chosen.window, as_weights=True)
+            np.copyto(self.weights_, weights, where=self._bins_of(name))
+            used = spans.runs(np.array(self.choices_) == name)
+            bands = [(self.bands_[a][0], self.bands_[b - 1][1]) for a, b in used]
+            self.steps_.append({"method": name, "bands": bands})
 
-    def _learn_references(self, tracks: Tracks, recording: Recording) -> None:
-        head = self._head(recording)
-        stage = fit_reference_stage(tracks, head)
-        self.bands_, self.choices_ = stage.bands, stage.choices
-        self.scores_, self.change_ = stage.scores, stage.change
-        self.held_out_ = stage.held_out
-        self.freqs_, self.weights_ = stage.freqs, stage.weights
-        self.sliding_weights_ = stage.sliding_weights
-        self.sliding_blocks_ = stage.sliding_blocks
-        self.steps_: list[dict[str, Any]] = [
-            {"method": name, "bands": self._bands_of(name)}
-            for name in dict.fromkeys(self.choices_)
-            if name != NOTHING
-        ]
-        self.brain_pickup_ = head.pickup() if self.ref_names_ else None
-        self.brain_change_ = None
-        if self.ref_names_ and (lost := head.subtracted(self.weights_)) is not None:
-            band_of = band_indices(self.freqs_, self.bands_)
-            middles = np.interp(np.mean(self.bands_, axis=1), self.freqs_, lost)
-            self.brain_change_ = np.array(
-                [
-                    lost[band_of == index].mean() if index in band_of else middle
-                    for index, middle in enumerate(middles)
-                ]
-            )
-            self._warn_of_brain_loss(self.brain_change_)
+    def _methods(self) -> list[str]:
+        """Return the reference methods in use."""
+        return [name for name in dict.fromkeys(self.choices_) if name != NOTHING]
 
-    def _bands_of(self, method: str) -> list[tuple[float, float]]:
-        used = spans.runs(np.array(self.choices_) == method)
-        return [(self.bands_[a][0], self.bands_[b - 1][1]) for a, b in used]
+    def _bins_of(self, method: str) -> np.ndarray:
+        return np.array(self.choices_)[band_indices(self.freqs_, self.bands_)] == method
 
-    def _warn_of_brain_loss(self, losses: np.ndarray) -> None:
+    def _brain_change(self, lost: np.ndarray | None) -> np.ndarray | None:
+        """Average the loss of the brain's field over each band, and warn of much."""
+        if lost is None:
+            return None
+        losses = np.interp(np.mean(self.bands_, axis=1), self.freqs_, lost)
+        for index in np.unique(band_of := band_indices(self.freqs_, self.bands_)):
+            losses[index] = lost[band_of == index].mean()
         if altered := [
             f"{band_name(band)} by {100 * loss:.0f} %"
             for band, loss in zip(self.bands_, losses, strict=True)
@@ -257,21 +252,42 @@ class AutoDenoiser(ReferenceTransformer):
                 f"{', '.join(altered)}. Allow for this with correct_forward, or use "
                 "references that are further from the head."
             )
+        return losses
 
-    def _band_weights(self, low: float, high: float) -> np.ndarray:
-        return Filters(self.weights_).in_band(low / self.sfreq_, high / self.sfreq_)
+    def _after_references(self, tracks: Tracks) -> ArrayFit | None:
+        """Fit the array to what the references leave.
+
+        Held-out power cannot judge this stage, since taking the brain lowers it too.
+        The patterns decide what is interference, and the gain is set against the cost.
+        """
+        recording, fit = tracks.recording, None
+        estimate = self._estimate(tracks, recording)
+
+        def read(start: int, stop: int) -> np.ndarray:
+            left = np.empty((tracks.n_signal, stop - start))
+            estimate.subtract(start, tracks.signal(start, stop), left)
+            require_finite(left.sum(axis=1))
+            return left
+
+        if set(self.ch_names_) <= set(picked_names(recording.info, "meg")):
+            fit = fit_array(recording, self.ch_names_, [], tracks.spans, read=read)
+        if fit and self.array == "auto":
+            cost = _LEAST_GAIN + _GAIN_PER_ALTERATION * fit.altered
+            fit = fit.only(-fit.change > cost)
+        elif not fit and self.array != "auto":
+            warn(f"Only the references are used: {NEEDS}")
+        return fit if fit and (fit.found or fit.remarks()) else None
 
     def _refits(self) -> bool:
         return bool(self.sliding_weights_)
 
     def _estimate(self, tracks: Tracks, recording: Recording) -> Estimate:
         fixed, estimates = self.weights_, []
-        methods = np.array(self.choices_)[band_indices(self.freqs_, self.bands_)]
         for name, weights in self.sliding_weights_.items():
-            fixed = fixed * (methods != name)
-            window = 2 * (weights.shape[2] - 1) if np.iscomplexobj(weights) else None
+            fixed = fixed * ~self._bins_of(name)
+            window = 2 * (weights.shape[2] - 1) if np.iscomplexobj(weights) else 0
             refit = partial(Candidate(window).fit, head=self._head(recording))
-            block, band = self.sliding_blocks_[name], taps_of_bins(methods == name)
+            block, band = self.sliding_blocks_[name], taps_of_bins(self._bins_of(name))
             estimates.append(sliding(tracks, block, refit, Filters(weights), band))
         return summed([Filters(fixed).estimate(tracks), *estimates])
 
@@ -281,14 +297,15 @@ class AutoDenoiser(ReferenceTransformer):
         if (stage := self._active_stage()) is None:
             return super()._clean(recording, output)
         earlier = super()._clean(recording) if self.ref_names_ else None
-        return clean_stage(stage, recording, self.ch_names_, earlier)
+        return clean_stage(stage, recording, earlier)
 
     def _active_stage(self) -> ArrayFit | MainsFit | None:
         stage = self.array_stage_
         return stage if stage is not None and stage.found else None
 
-    def _reference_steps(self) -> list[dict[str, Any]]:
-        return [step for step in self.steps_ if step["method"] not in (ARRAY, MAINS)]
+    def _only_stage(self) -> ArrayFit | MainsFit | None:
+        """Return the array stage if there are no references; it then tells it all."""
+        return None if self.ref_names_ else self.array_stage_
 
     def _mark(self) -> str | None:
         is_spatial = isinstance(self._active_stage(), ArrayFit)
@@ -311,31 +328,28 @@ class AutoDenoiser(ReferenceTransformer):
             ``ch_names_`` and then ``ref_names_``.
         """
         matrix, names = super().spatial_filter(band)
-        low, high = checked_band(band, self.sfreq_)
-        if isinstance(stage := self._active_stage(), MainsFit):
-            return stage.gain((low, high)) * matrix, names
-        if stage is None:
+        if (stage := self._active_stage()) is None:
             return matrix, names
+        low, high = checked_band(band, self.sfreq_)
+        if not self.ref_names_:
+            return stage.matrix(low, high), names
         # Both stages change with frequency, so it is their product that is averaged.
-        inner = [edge for edge in stage.edges() if low < edge < high]
+        assert isinstance(stage, ArrayFit)
+        edges = np.clip([(low, high), *map(stage.limits, stage.active)], low, high)
         matrix = np.zeros(matrix.shape)
-        for a, b in pairwise([low, *inner, high]):
-            first = np.hstack([np.eye(len(matrix)), -self._band_weights(a, b)])
+        for a, b in pairwise(np.unique(edges)):
+            weights = Filters(self.weights_).in_band(a / self.sfreq_, b / self.sfreq_)
+            first = np.hstack([np.eye(len(matrix)), -weights])
             matrix += (b - a) / (high - low) * stage.matrix(a, b) @ first
         return matrix, names
 
     def _sentence(self) -> str:
-        stage = self.array_stage_
-        if stage is not None and not self.ref_names_:
+        if stage := self._only_stage():
             opening = "Without references" if stage.found else "Nothing was gained"
             return f"{opening}: {stage.summary()}."
-        if stage is None or not stage.found:
-            return self._reference_sentence()
-        if not self._reference_steps():
+        stage = self._active_stage()
+        if stage and not self._methods():
             return f"The references do not help, but the array does: {stage.summary()}."
-        return f"{self._reference_sentence()} Then by the array: {stage.summary()}."
-
-    def _reference_sentence(self) -> str:
         if not self.steps_:
             return (
                 "Nothing was gained by any method on held-out data, so the recording "
@@ -343,12 +357,13 @@ class AutoDenoiser(ReferenceTransformer):
             )
         uses = (
             f"{step['method']} at {', '.join(map(band_name, step['bands']))}"
-            for step in self._reference_steps()
+            for step in self.steps_[: len(self._methods())]
         )
         rest = ", and nothing elsewhere" if NOTHING in self.choices_ else ""
+        then = f" Then by the array: {stage.summary()}." if stage else ""
         return (
             f"Chose {'; '.join(uses)}{rest}. On data that the fit did not see, this "
-            f"changes the power by {round(self.change_, 1) + 0:.1f} dB."
+            f"changes the power by {self.change_:z.1f} dB.{then}"
         )
 
     def _reason(self, method: str) -> str:
@@ -363,7 +378,7 @@ class AutoDenoiser(ReferenceTransformer):
         return f"{cause}: {method} leaves up to {lead:.1f} dB less than plain FDAF."
 
     def _remarks(self) -> list[str]:
-        methods = [step["method"] for step in self._reference_steps()]
+        methods = self._methods()
         remarks = [self._sentence(), *(self._reason(m) for m in methods if m != FDAF)]
         if self.held_out_ < _ENOUGH_SECONDS and methods:
             remarks.append(
@@ -376,19 +391,19 @@ class AutoDenoiser(ReferenceTransformer):
         return self.array_stage_.finding() if self.array_stage_ else None
 
     def _brain_effect(self) -> str:
-        if self.array_stage_ is not None and not self.ref_names_:
-            return self.array_stage_.brain_effect()
+        if stage := self._only_stage():
+            return stage.brain_effect()
         altered = None
         if self.brain_pickup_ is not None and self.brain_change_ is not None:
             widths = np.ptp(np.clip(self.bands_, *BRAIN_BAND), axis=1)
             altered = float(widths @ self.brain_change_ / (widths.sum() or 1))
         elif stage := self._active_stage():
-            return f"{stage.brain_effect()} The references' part is unknown."
+            return f"{stage.brain_effect()} What the references take is unknown."
         return brain_sentence(altered if self.steps_ else 0.0, self._refits())
 
     def _table(self) -> list[dict[str, Any]]:
-        if self.array_stage_ is not None and not self.ref_names_:
-            return self.array_stage_.table()
+        if stage := self._only_stage():
+            return stage.table()
         rows, by_array = [], self._array_changes()
         for index, chosen in enumerate(self.choices_):
             scores = {name: round(s[index], 1) + 0 for name, s in self.scores_.items()}
@@ -410,7 +425,7 @@ class AutoDenoiser(ReferenceTransformer):
         """Return what the array stage does to each band, if it does anything."""
         if not isinstance(stage := self._active_stage(), ArrayFit):
             return []
-        return [stage.power_change(*band) for band in self.bands_]
+        return [stage.mean(stage.change, *band) for band in self.bands_]
 
     def _channels(self) -> str:
         if self.ref_names_:
@@ -449,10 +464,8 @@ class AutoDenoiser(ReferenceTransformer):
         figure : Figure
         """
         self._check_fitted()
-        if isinstance(self.array_stage_, MainsFit):
-            return plot_mains(self.array_stage_, show)
-        if self.array_stage_ is not None and not self.ref_names_:
-            return self.array_stage_.plot(show)
+        if stage := self._only_stage():
+            return stage.plot(show)
         bands, scores = [band_name(band) for band in self.bands_], dict(self.scores_)
         if by_array := self._array_changes():
             scores["then array (as fitted)"] = np.array(by_array)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ...core import spans
 from ...core.spans import Span
 from ...core.spectra import decibels
+from ...core.threads import for_each
 from ..brain import Head
 from ..fdaf.cross_spectra import CrossSpectra, cross_spectra, cross_spectra_by_fold
 from ..fdaf.weights import FEWEST_WINDOWS, spectral_weights
@@ -26,7 +25,6 @@ _N_BLOCKS = 16  # of time, which are dealt to the folds
 _N_FOLDS = 4
 _MOST_FOLDS = 8  # for so short a recording that a fit cannot spare a quarter
 _MOST_WINDOWS = 48  # of the longest kind; a longer recording is sampled
-_OUTLYING = 6.0  # dB above the median channel's change: a broken channel
 _HANN_POWER = 3 / 16  # a mean square times this and length**2 is a bin's power
 
 
@@ -49,44 +47,25 @@ def residual_power(spectra: CrossSpectra, weights: np.ndarray | None) -> np.ndar
     return power
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """The power that some methods leave in the same held-out windows.
-
-    Attributes
-    ----------
-    freqs : ndarray, shape (n_bins,)
-    power : dict of ndarray, shape (n_signal, n_bins)
-        By method, with ``"nothing"`` and ``"FDAF"`` among them.
-    seconds : float
-        How much was held out.
-    """
+class HeldOut(NamedTuple):
+    """The power that some methods leave in the same held-out windows."""
 
     freqs: np.ndarray
-    power: dict[str, np.ndarray]
+    power: dict[str, np.ndarray]  # by method, (n_signal, n_bins)
     seconds: float
 
-    def in_bands(self, method: str, edges: np.ndarray | Band) -> np.ndarray:
+    def in_bands(self, method: str, edges: np.ndarray) -> np.ndarray:
         """Sum between edges in hertz; a band between two bins gets the next one."""
-        n_bins = len(self.freqs)
-        *firsts, last = np.searchsorted(self.freqs, edges)
-        if edges[-1] >= self.freqs[-1]:
-            last = n_bins
-        starts = np.minimum(firsts, n_bins - 1)
-        part = self.power[method][:, : max(last, starts[-1] + 1)]
-        return np.add.reduceat(part, starts, axis=1)
+        starts = np.searchsorted(self.freqs, edges[:-1]).clip(max=len(self.freqs) - 1)
+        return np.add.reduceat(self.power[method], starts, axis=1)
 
-    def changes(self, method: str, edges: np.ndarray | Band) -> np.ndarray:
-        """Return each channel's change in each band, in dB."""
-        return decibels(self.in_bands(method, edges), self.in_bands(NOTHING, edges))
-
-    def change(self, method: str, band: Band) -> float:
-        """Return the change in a band, as the mean of the channels' decibels.
+    def scores(self, bands: list[Band]) -> dict[str, np.ndarray]:
+        """Return each method's change by band, as the mean of the channels' decibels.
 
         Summing their power instead would let one broken channel choose for all.
         """
-        changes = self.changes(method, band)
-        return float(np.minimum(changes, np.median(changes) + _OUTLYING).mean())
+        power = {name: self.in_bands(name, np.unique(bands)) for name in self.power}
+        return {n: decibels(p, power[NOTHING]).mean(axis=0) for n, p in power.items()}
 
 
 class CrossValidation:
@@ -94,38 +73,27 @@ class CrossValidation:
 
     One pass for each of FDAF's windows gives the folds' cross-spectra. The fits come
     from their sums, and the scores from those of the longest window.
-
-    Attributes
-    ----------
-    held_out : HeldOut
     """
 
     def __init__(
         self, tracks: Tracks, candidates: dict[str, Candidate], head: Head
     ) -> None:
         windows = {c.window for c in candidates.values() if c.window}
-        self._window = candidates[FDAF].window or 0
-        self._tracks = tracks.within(_excerpt(tracks.spans, max(windows)))
-        self._head = head
-        n_samples = spans.total(self._tracks.spans)
+        self._window, self._head = candidates[FDAF].window, head
+        self._tracks = tracks = tracks.within(_excerpt(tracks.spans, max(windows)))
+        n_samples = spans.total(tracks.spans)
         is_short = n_samples < 2 * _MOST_FOLDS * self._window
-        self._n_folds = _MOST_FOLDS if is_short else _N_FOLDS
-        n_blocks = _MOST_FOLDS if is_short else _N_BLOCKS
-        self._starts = _evenly_spaced(
-            self._tracks.spans, np.arange(n_blocks) / n_blocks
-        )
+        n_folds, n_blocks = (_MOST_FOLDS,) * 2 if is_short else (_N_FOLDS, _N_BLOCKS)
+        self._starts = _evenly_spaced(tracks.spans, n_blocks)
         folds = {
-            length: cross_spectra_by_fold(
-                self._tracks, length, self._starts, self._n_folds
-            )
+            length: cross_spectra_by_fold(tracks, length, self._starts, n_folds)
             for length in windows
         }
-        freqs = np.fft.rfftfreq(max(windows), 1 / tracks.sfreq)
-        shape = (tracks.n_signal, len(freqs))
-        power = {name: np.zeros(shape) for name in (NOTHING, *candidates)}
-        self._fdaf: dict[int, Filters | None] = {}
-        for fold, spectra in enumerate(folds[max(windows)]):
-            fits: dict[str, Filters | None] = {NOTHING: None}
+        self._fdaf: list[Filters | None] = [None] * n_folds
+        left: list[dict[str, np.ndarray]] = [{}] * n_folds
+
+        def hold_out(fold: int) -> None:
+            spectra, fits = folds[max(windows)][fold], {}
             for name, candidate in candidates.items():
                 if candidate.window:
                     fits[name] = self._fit_fdaf(folds[candidate.window], fold)
@@ -133,8 +101,10 @@ class CrossValidation:
                     fits[name] = candidate.fit(self._beside(spectra.centres), head)
             self._fdaf[fold] = fits[FDAF]
             if spectra is not None:
-                _add_residuals(power, spectra, fits)
-        self.held_out = HeldOut(freqs, power, n_samples / tracks.sfreq)
+                left[fold] = _residuals(spectra, fits)
+
+        for_each(hold_out, range(n_folds))
+        self.held_out = _pooled(left, tracks.sfreq, n_samples)
 
     def _fit_fdaf(self, folds: list[CrossSpectra | None], fold: int) -> Filters | None:
         others = [
@@ -158,41 +128,45 @@ class CrossValidation:
 
         `with_stale` adds `STALE`: FDAF as fitted on the other half of the recording.
         """
-        freqs = np.fft.rfftfreq(self._window, 1 / self._tracks.sfreq)
-        shape = (self._tracks.n_signal, len(freqs))
-        power: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(shape))
-        starts = _evenly_spaced(self._tracks.spans, np.array([0, 0.5]))
+        starts, left = _evenly_spaced(self._tracks.spans, 2), []
         if with_stale:
             halves = cross_spectra_by_fold(self._tracks, self._window, starts, 2)
             stale = [self._fit_fdaf(halves, half) for half in (0, 1)]
         places = spans.spread(self._tracks.spans, self._window + 1, count + 2)
-        places = places[1:-1] or places
-        for place in places:
+        for place in places[1:-1] or places:
             spectra = cross_spectra(self._tracks.within([place]), self._window)
             assert spectra is not None
             centre, beside = int(spectra.centres[0]), self._beside(spectra.centres)
-            fold = (np.searchsorted(self._starts, centre, "right") - 1) % self._n_folds
+            index = int(np.searchsorted(self._starts, centre, "right")) - 1
             first, last = beside.segments[spans.containing(beside.segments, centre)]
-            fits = {NOTHING: None, FDAF: self._fdaf[int(fold)]}
+            fits = {FDAF: self._fdaf[index % len(self._fdaf)]}
             if with_stale:
                 fits[STALE] = stale[int(centre >= starts[1])]
             for name, candidate in sliding.items():
                 # Longer by the hole, so that a fit has as much data as it has in use.
-                reach = ((candidate.block or 0) + self._window // 2) // 2
+                reach = (candidate.block + self._window // 2) // 2
                 block = max(centre - reach, first), min(centre + reach, last)
                 around = beside.within(spans.clipped(beside.spans, *block))
                 fits[name] = candidate.fit(around, self._head) or fits[FDAF]
-            _add_residuals(power, spectra, fits)
-        return HeldOut(freqs, dict(power), len(places) / freqs[1] / 2)
+            left.append(_residuals(spectra, fits))
+        return _pooled(left, self._tracks.sfreq, len(left) * self._window // 2)
 
 
-def _add_residuals(
-    power: dict[str, np.ndarray], spectra: CrossSpectra, fits: dict[str, Filters | None]
-) -> None:
+def _residuals(
+    spectra: CrossSpectra, fits: dict[str, Filters | None]
+) -> dict[str, np.ndarray]:
     length = 2 * (len(spectra.power) - 1)
-    for name, filters in fits.items():
-        weights = None if filters is None else filters.on_bins(length)
-        power[name] += residual_power(spectra, weights)
+    return {
+        name: residual_power(spectra, filters.on_bins(length) if filters else None)
+        for name, filters in ({NOTHING: None} | fits).items()
+    }
+
+
+def _pooled(parts: list[dict[str, np.ndarray]], sfreq: float, count: int) -> HeldOut:
+    parts = [part for part in parts if part]
+    power = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+    freqs = np.linspace(0, sfreq / 2, power[NOTHING].shape[1])
+    return HeldOut(freqs, power, count / sfreq)
 
 
 def _excerpt(within: list[Span], window: int) -> list[Span]:
@@ -206,10 +180,10 @@ def _excerpt(within: list[Span], window: int) -> list[Span]:
     return [pieces[index] for index in chosen]
 
 
-def _evenly_spaced(within: list[Span], shares: np.ndarray) -> np.ndarray:
-    """Return the samples before which these shares of the spans lie."""
+def _evenly_spaced(within: list[Span], count: int) -> np.ndarray:
+    """Return the first samples of so many equal shares of the spans."""
     starts, stops = np.transpose(within)
     ends = np.cumsum(stops - starts)
-    counts = (shares * ends[-1]).astype(int)
+    counts = np.arange(count) * ends[-1] // count
     indices = np.searchsorted(ends, counts, "right")
     return stops[indices] - (ends[indices] - counts)

@@ -38,18 +38,7 @@ def _bell(hop: int) -> np.ndarray:
 
 
 def demodulate(data: np.ndarray, phase: np.ndarray, hop: int) -> np.ndarray:
-    """Return a line's amplitude in each frame, bridging transients and NaN.
-
-    Parameters
-    ----------
-    data : ndarray, shape (n_channels, n_times)
-    phase : ndarray, shape (n_times,)
-    hop : int
-
-    Returns
-    -------
-    amplitude : ndarray of complex, shape (n_channels, n_times // hop - 3)
-    """
+    """Return a line's amplitude (n_channels, n_frames), without transients or NaN."""
     bell = _bell(hop)
     time = np.arange(len(bell)) - (len(bell) - 1) / 2
     carrier = sliding_window_view(np.exp(1j * phase), len(bell))[::hop]

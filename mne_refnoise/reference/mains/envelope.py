@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
 
+from ...core.mains import ratio
 from .demodulation import HOPS_PER_FRAME, frame_response
 
 # Distances from the line, in Hz.
@@ -28,75 +29,47 @@ _PREDICTION_ORDER = 8
 _PREDICTED_FRAMES = 60  # 3 s, so that their taper leaks less than the smoothing
 
 
-def mains_envelope(
-    amplitude: np.ndarray, rate: float, sidebands: bool
-) -> tuple[np.ndarray, float]:
-    """Estimate the mains within a line's amplitude.
+def mains_envelope(amplitude: np.ndarray, rate: float) -> tuple[np.ndarray, float]:
+    """Estimate the mains within a line's amplitude, at `rate` frames per second.
 
-    Parameters
-    ----------
-    amplitude : ndarray of complex, shape (n_channels, n_frames)
-    rate : float
-        Frames per second.
-    sidebands : bool
-        Whether to follow changes of amplitude, or to take the mean alone.
-
-    Returns
-    -------
-    mains : ndarray of complex, shape (n_channels, n_frames + 8)
-        For `modulate`.
-    width : float
-        In hertz: the band that is lost of any other signal, on average.
+    Returns it with four more frames at each end, for `modulate`, and the band in hertz
+    that is lost of any other signal.
     """
     n_channels, n_frames = amplitude.shape
-    mean = amplitude.mean(axis=1, keepdims=True)
-    change = amplitude - mean
+    resolution, mean = rate / n_frames, amplitude.mean(axis=1, keepdims=True)
     # Few spatial components hold the mains' changes, so the others keep the brain's.
-    scale = np.median(abs(np.diff(change, prepend=0)), axis=1, keepdims=True)
-    scaled = np.divide(change, scale, out=np.zeros_like(change), where=scale > 0)
-    patterns, sizes, courses = np.linalg.svd(scaled, full_matrices=False)
+    scale = np.median(abs(np.diff(amplitude - mean, prepend=0)), axis=1, keepdims=True)
+    patterns, sizes, courses = np.linalg.svd(ratio(amplitude - mean, scale), False)
+    carrier = abs(patterns.conj().T @ ratio(mean, scale)) ** 2
+
     n_extra = max(min(n_frames, _PREDICTED_FRAMES), HOPS_PER_FRAME)
     extended = _extended(sizes[:, np.newaxis] * courses, n_extra)
     offsets = scipy.fft.fftfreq(scipy.fft.next_fast_len(extended.shape[1]), 1 / rate)
     response = frame_response(offsets / rate)
     spectrum = scipy.fft.fft(extended, len(offsets)) / response
-    # As a density: power per hertz.
-    density = abs(spectrum) ** 2 / (n_frames * rate)
+    density = abs(spectrum) ** 2 / (n_frames * rate)  # per hertz
     is_near = abs(offsets) <= _LEVEL_REACH
     level = np.median(density[:, is_near], axis=1, keepdims=True) / np.log(2)
 
-    resolution = rate / n_frames
-    mains = np.zeros((n_channels, n_frames + 2 * HOPS_PER_FRAME), complex)
-    width = 0.0
-    if sidebands:
-        steady = np.divide(mean, scale, out=np.zeros_like(mean), where=scale > 0)
-        # The line's power in a component, whether its channels change together or not.
-        carrier = np.maximum(
-            abs(patterns.conj().T @ steady) ** 2,
-            abs(patterns.T) ** 2 @ abs(steady) ** 2,
-        )
-        is_mains = _are_sidebands(density, level, carrier, offsets, resolution)
-        measured = slice(n_extra, n_extra + n_frames)
-        # Wide sidebands have lifted the level, and hidden their own outskirts.
-        for row in np.flatnonzero(is_mains.any(axis=1)):
-            level[row] = min(
-                np.median(density[row, is_near & ~is_mains[row]]) / np.log(2),
-                _usual_level(spectrum[row], offsets, measured),
-            )
-        is_mains = _are_sidebands(density, level, carrier, offsets, resolution)
-        gain = is_mains * _excess(density, level)
-        first = n_extra - HOPS_PER_FRAME
-        whole, left = (
-            scipy.fft.ifft(share * spectrum / response)[:, first:][:, : mains.shape[1]]
-            for share in (is_mains, is_mains - gain)
-        )
-        target = np.sum((is_mains - gain) ** 2 * density / response**2, 1) * offsets[1]
-        left = _evened(left, target, round(_EVENING * rate))
-        mains += scale * patterns @ (whole - left)
-        width += gain.sum() * offsets[1] / n_channels
+    # Wide sidebands have lifted the level, and hidden their own outskirts.
+    is_mains = _are_sidebands(density, level, carrier, offsets, resolution)
+    for row in np.flatnonzero(is_mains.any(axis=1)):
+        usual = _usual_level(spectrum[row], offsets, slice(n_extra, n_extra + n_frames))
+        level[row] = np.minimum(level[row], usual)
+    is_mains = _are_sidebands(density, level, carrier, offsets, resolution)
+
+    gain = is_mains * _excess(density, level)
+    frames = slice(n_extra - HOPS_PER_FRAME, n_extra + n_frames + HOPS_PER_FRAME)
+    whole, left = (
+        scipy.fft.ifft(share * spectrum / response)[:, frames]
+        for share in (is_mains, is_mains - gain)
+    )
+    power = np.sum((is_mains - gain) ** 2 * density / response**2, 1) * offsets[1]
+    sidebands = whole - _evened(left, power, round(_EVENING * rate))
     noise = scale**2 * abs(patterns) ** 2 @ level * resolution
     mean_gain = _excess(abs(mean) ** 2, noise)
-    return mains + mean_gain * mean, float(width + resolution * mean_gain.mean())
+    width = gain.sum() * offsets[1] / n_channels + resolution * mean_gain.mean()
+    return mean_gain * mean + scale * patterns @ sidebands, float(width)
 
 
 def _usual_level(spectrum: np.ndarray, offsets: np.ndarray, frames: slice) -> float:
@@ -108,8 +81,7 @@ def _usual_level(spectrum: np.ndarray, offsets: np.ndarray, frames: slice) -> fl
 
 def _excess(power: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Return the share of an amplitude to subtract so that `level` is left."""
-    ratio = np.divide(level, power, out=np.ones_like(power), where=power > level)
-    return 1 - np.sqrt(ratio)
+    return 1 - np.sqrt(np.where(power > level, ratio(level, power), 1))
 
 
 def _evened(rows: np.ndarray, power: np.ndarray, size: int) -> np.ndarray:
@@ -118,8 +90,7 @@ def _evened(rows: np.ndarray, power: np.ndarray, size: int) -> np.ndarray:
     What clipping leaves of a smooth envelope gathers at its ends, with a hole between.
     """
     local = uniform_filter1d(abs(rows) ** 2, size)
-    ratio = np.divide(power[:, None], local, out=np.zeros_like(local), where=local > 0)
-    return rows * np.sqrt(ratio)
+    return rows * np.sqrt(ratio(power[:, np.newaxis], local))
 
 
 def _are_sidebands(
@@ -167,7 +138,7 @@ def _burg(rows: np.ndarray, order: int) -> np.ndarray:
         forward, backward = forward[:, 1:], backward[:, :-1]
         power = np.sum(abs(forward) ** 2 + abs(backward) ** 2, axis=1, keepdims=True)
         cross = np.sum(forward * backward.conj(), axis=1, keepdims=True)
-        reflection = 2 * cross / np.where(power > 0, power, 1)
+        reflection = ratio(2 * cross, power)
         forward, backward = (
             forward - reflection * backward,
             backward - reflection.conj() * forward,

@@ -12,17 +12,14 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import detrend, find_peaks
 
 from ...core.gaps import bridged
+from ...core.mains import TOLERANCE, Mains, ratio
 from ...core.spans import Span
 from .demodulation import FRAME_RATE, HOPS_PER_FRAME, demodulate, hop_size
-
-TOLERANCE = 0.012  # of the frequency; public grids keep within 1 %
 
 _DEGREES_PER_SECOND = 0.6  # follows wander up to 0.3 Hz, and no neighbouring rhythm
 _GAIN_PER_DEGREE = 3.0  # in noise powers; noise alone gains a half
 _SIDE = round(0.5 * FRAME_RATE)  # frames, averaged before unwrapping or beside a jump
 _JUMP = 12.0  # times the median squared change; noise reaches it once in half an hour
-_LARGEST_JUMP = 12.0  # times the line's power; a join gives 4 at most, gamma more
-_LASTING = round(3 * FRAME_RATE)  # frames, for the line's power beside a jump
 _ABRUPT = 0.3  # of a step's power, seen over half the frames; a smooth swing has less
 _PASSED = 0.2  # cycles per frame; the frames pass 4 Hz to each side
 _PADDING = 8  # of the spectrum in which the mean frequency is read
@@ -36,15 +33,14 @@ class Track:
     spans: list[Span]
 
 
-def track_supply(data: np.ndarray, sfreq: float, frequency: float, order: int) -> Track:
+def track_supply(data: np.ndarray, sfreq: float, mains: Mains) -> Track:
     """Follow a supply through continuous data, by the harmonic that shows best."""
     hop, samples = hop_size(sfreq), np.arange(data.shape[1])
-    step = 2 * np.pi * order * frequency / sfreq
+    cycles = mains.order * mains.nominal / sfreq
+    step = 2 * np.pi * cycles
     amplitude = demodulate(data, step * samples, hop)
     centres = (np.arange(amplitude.shape[1]) + HOPS_PER_FRAME / 2) * hop - 0.5
-    weights, pattern, offset = _strongest_line(
-        amplitude, TOLERANCE * order * frequency * hop / sfreq
-    )
+    weights, pattern, offset = _strongest_line(amplitude, TOLERANCE * cycles * hop)
     amplitude *= np.exp(-2j * np.pi * offset / hop * centres)
     phase = (step + 2 * np.pi * offset / hop) * samples
     line = (weights * pattern.conj()) @ amplitude
@@ -59,7 +55,7 @@ def track_supply(data: np.ndarray, sfreq: float, frequency: float, order: int) -
         )
         wander = _wander(centres[inside], line[inside])
         phase[start:stop] += wander(samples[start:stop])
-    return Track(phase / order, spans)
+    return Track(phase / mains.order, spans)
 
 
 def _wander(times: np.ndarray, line: np.ndarray) -> Legendre:
@@ -87,14 +83,9 @@ def _jumps(line: np.ndarray) -> list[int]:
     if len(line) < 4 * reach:
         return []
     change, close = (_step_power(line, frames) for frames in (reach, reach // 2))
-    jumps = []
-    for peak in find_peaks(change, _JUMP * np.median(change), distance=2 * reach)[0]:
-        frame = int(peak) + reach
-        sides = line[:frame][-_LASTING:], line[frame:][:_LASTING]
-        most = _LARGEST_JUMP * max(np.median(abs(side)) for side in sides) ** 2
-        if change[peak] < min(most, close[frame - reach // 2] / _ABRUPT):
-            jumps.append(frame)
-    return jumps
+    peaks, _ = find_peaks(change, _JUMP * np.median(change), distance=2 * reach)
+    is_abrupt = close[peaks + reach - reach // 2] > _ABRUPT * change[peaks]
+    return (peaks[is_abrupt] + reach).tolist()
 
 
 def _step_power(line: np.ndarray, reach: int) -> np.ndarray:
@@ -113,15 +104,14 @@ def _place_jump(
 ) -> int:
     """Return the sample from which the later sinusoid fits better than the earlier."""
     near = slice((frame - 1) * hop, (frame + HOPS_PER_FRAME + 1) * hop)
+    carrier, count, half = np.exp(1j * phase[near]), _SIDE // 2, HOPS_PER_FRAME // 2
     earlier, later = (
-        np.outer(amplitude[:, first : first + _SIDE // 2].mean(axis=1), carrier).real
-        for carrier in [np.exp(1j * phase[near])]
-        for first in (frame - 2 - _SIDE // 2, frame + 3)
+        np.outer(amplitude[:, first : first + count].mean(axis=1), carrier).real
+        for first in (frame - half - count, frame + half + 1)
     )
     rest = detrend(bridged(data[:, near]) - (earlier + later) / 2)
-    return (
-        near.start + 1 + int(np.argmax(np.cumsum(weights @ (rest * (earlier - later)))))
-    )
+    lead = np.cumsum(weights @ (rest * (earlier - later)))
+    return near.start + 1 + int(lead.argmax())
 
 
 def _bin_noise(line: np.ndarray) -> float:
@@ -142,6 +132,6 @@ def _strongest_line(
     spectrum = scipy.fft.fft(amplitude, len(offsets))
     power = abs(spectrum) ** 2
     level = np.median(power[:, abs(offsets) < _PASSED], axis=1)
-    weights = np.divide(1, level, out=np.zeros_like(level), where=level > 0)
+    weights = ratio(1, level)
     peak = np.argmax(weights @ power * (abs(offsets) <= reach))
     return weights, spectrum[:, peak], offsets[peak]

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_refnoise as rn
+from mne_refnoise.reference.array.sources import head_centre
 from mne_refnoise.simulation import helmet_info, opm_info, simulate_opm_room
 
 pytestmark = pytest.mark.filterwarnings("error::mne_refnoise.RefnoiseWarning")
@@ -60,6 +61,36 @@ def test_radial_sensors_say_what_it_costs():
         r.get_data("mag") - simulation.truth[:120] for r in (cleaned, by_hfc)
     )
     assert ours.std() < theirs.std()
+
+
+def test_gradiometers_are_cleaned_in_all_bands_of_a_poor_room():
+    info = mne.pick_info(helmet_info(100, 300), range(100))
+    sensors = {"noise_density": 5e-15, "gain_error": 0.01, "orientation_error": 0.005}
+    room = simulate_opm_room(40, info=info, room=1, **sensors)
+    with pytest.warns(rn.RefnoiseWarning, match="altering the brain's field"):
+        left = rn.ArrayDenoiser().fit_transform(room.raw).get_data() - room.truth
+    assert left.var(1).sum() < 2 * room.truth.var(1).sum()
+
+
+def test_interference_is_followed_up_into_bands_where_it_is_weaker():
+    room = simulate_opm_room(60, room=209, seed=209)
+    left = rn.ArrayDenoiser().fit_transform(room.raw).get_data() - room.truth
+    assert left.var(1).sum() < room.truth.var(1).sum() / 2
+
+
+def test_a_room_in_which_two_axes_must_trade_noise_for_the_brain(opm_room):
+    room = opm_room(room=209)
+    model = rn.ArrayDenoiser().fit(room.train)
+    assert room.error(model.transform(room.test)) < -2
+    assert room.altered(model) < 0.25
+
+
+def test_the_head_is_placed_by_its_shape(data_dir):
+    info = mne.io.read_info(data_dir / "anatomy" / "sample-info.fif")
+    info = mne.pick_info(info, mne.pick_types(info, meg="mag"))
+    shape = mne.bem.fit_sphere_to_headshape(info, units="m")[1]
+    found, given = (head_centre(info, info.ch_names, at) for at in (None, shape))
+    assert_allclose(found, given, atol=1e-6)
 
 
 def test_a_small_cap_loses_mains_that_the_references_miss():
@@ -125,6 +156,15 @@ def test_a_channel_that_fails_after_the_fit_spoils_no_other(three_axes, fault):
     assert fault != "flat" or not cleaned.get_data([0]).any()
 
 
+def test_drift_that_is_slower_than_a_window_goes(opm_room):
+    room = opm_room(24, 3, interference=())
+    uniform = [channel["loc"][9] for channel in room.train.info["chs"]]
+    drift = 30e-12 * np.outer(uniform, np.sin(0.1 * room.train.times + 1))
+    raw = mne.io.RawArray(room.train.get_data() + drift, room.train.info)
+    left = rn.ArrayDenoiser().fit_transform(raw).get_data() - room.train.get_data()
+    assert left.var(1).sum() < 0.01 * room.truth.var(1).sum()
+
+
 def test_short_epochs_are_clean_to_their_ends(three_axes):
     room, model = three_axes
     epochs = mne.make_fixed_length_epochs(room.test, 1.0, preload=True)
@@ -132,12 +172,11 @@ def test_short_epochs_are_clean_to_their_ends(three_axes):
     assert left[:, ::200].std() < room.truth.std()
 
 
-def test_one_second():
-    simulation = simulate_opm_room(1, info=opm_info(50, 3))
-    left = (
-        rn.ArrayDenoiser().fit_transform(simulation.raw).get_data() - simulation.truth
-    )
-    assert left.std(axis=1).mean() < simulation.truth.std()
+@pytest.mark.parametrize("n_sites, sfreq", [(50, 500), (30, 200)])
+def test_one_second(n_sites, sfreq):
+    simulation = simulate_opm_room(1, info=opm_info(n_sites, 3, sfreq))
+    cleaned = rn.ArrayDenoiser().fit_transform(simulation.raw).get_data()
+    assert (cleaned - simulation.truth).std(axis=1).mean() < simulation.truth.std()
 
 
 @pytest.mark.parametrize("method", [rn.ArrayDenoiser, rn.AutoDenoiser])
@@ -233,7 +272,9 @@ def test_real_recordings_lose_mains_and_gain_nothing(real, name):
     )
     assert max(variance, mains) <= 0
     assert floor < 0.5
-    assert mains < -15 or name not in ("kit", "artemis")
+    if name in ("kit", "artemis"):  # these hold more interference than brain
+        assert mains < -15
+        assert variance < -3
 
 
 def test_a_real_evoked_field_at_grade_3_stays(data_dir):

@@ -80,3 +80,21 @@ def test_the_skirt_of_a_strong_rhythm_is_no_interference():
     settings = {"brain": ["alpha"], "interference": (), "noise_density": 2e-15}
     raw = simulate_opm_room(20, info=info, **settings).raw
     assert rn.ArrayDenoiser(ref_picks=[]).fit(raw).brain_change((4, 8)) < 0.02
+
+
+@pytest.mark.parametrize("step, has_record", [(1e-14, True), (1e-20, False)])
+def test_nothing_is_taken_after_sss(step, has_record):
+    """Also from a file of 16 bits, and from one that has lost its history."""
+    settings = {"brain": ("cortex", "alpha", "deep"), "interference": ()}
+    raw = simulate_opm_room(12, info=opm_info(50, 3, SFREQ), room=20, **settings).raw
+    try:
+        sss = mne.preprocessing.maxwell_filter(
+            raw, (0, 0, 0.04), 6, bad_condition="ignore"
+        )
+    except ValueError as error:
+        if "fftbins" not in str(error):
+            raise
+        pytest.skip("This MNE's maxwell_filter does not run with this SciPy")
+    data = step * np.round(sss.get_data() / step)
+    model = rn.ArrayDenoiser(info=(sss if has_record else raw).info).fit(data)
+    assert model.brain_change() == 0

@@ -88,7 +88,12 @@ def test_scores_are_what_filtering_gives(room):
 
 def test_real_recordings(each_real):
     model = rn.AutoDenoiser()
-    each_real.assert_cleaner(model.fit_transform(each_real.raw))
+    cleaned = model.fit_transform(each_real.raw)
+    each_real.assert_cleaner(cleaned)
+    # It takes about as much as FDAF does, and on BTi as much as regression.
+    rival = rn.FDAF().fit_transform(each_real.raw)
+    rival = each_real.by_mne if each_real.name == "bti" else rival
+    assert each_real.changes(cleaned)[0] < each_real.changes(rival)[0] + 0.5
     assert (model.brain_pickup_ is None) == (each_real.name in ("kit", "ricoh"))
 
 
@@ -97,6 +102,33 @@ def test_real_brain_rhythms_are_not_taken_for_noise(real):
     alpha = next(i for i, (low, high) in enumerate(model.bands_) if low < 10 < high)
     assert model.scores_["regression"][alpha] < -2
     assert model.choices_[alpha] == "nothing"
+
+
+def test_references_without_positions_do_not_take_a_rhythm():
+    room = rn.simulation.simulate_room(
+        3, brain=["ongoing", "alpha"], interference=["mains"], ref_noise=0.5, room=3
+    )
+    for channel in room.raw.info["chs"][37:]:
+        channel["loc"][:] = np.nan
+    left = rn.AutoDenoiser().fit_transform(room.raw).get_data("mag") - room.truth[:37]
+    assert left.std() < 0.15 * room.truth[:37].std()
+
+
+def test_regression_needs_a_clear_lead_where_the_brain_is():
+    room = rn.simulation.simulate_room(12, info=rn.dros37_info(250), room=12, seed=12)
+    assert "regression" not in rn.AutoDenoiser().fit(room.raw).choices_
+
+
+def test_a_line_is_taken_without_the_floor_beside_it(room):
+    model = rn.AutoDenoiser().fit(room(interference=("mains",)).train)
+    assert sum(high - low for low, high in model.steps_[0]["bands"]) < 20
+
+
+def test_fixed_weights_are_not_trusted_in_a_room_that_changes(room):
+    setting = room(interference=EVERYTHING, room=12, seed=12)
+    with pytest.warns(rn.RefnoiseWarning, match="references see the brain"):
+        model = rn.AutoDenoiser(array=False).fit(setting.train)
+    assert model.choices_[0].startswith("sliding")
 
 
 def test_a_slow_coupling_gets_a_long_window(mixture):

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import butter, sosfiltfilt, welch
 
 from mne_refnoise import RefnoiseWarning
+from mne_refnoise.core.mains import aliased, find_mains
 from mne_refnoise.core.recording import Recording
-from mne_refnoise.reference.mains import clean_mains, find_mains, fit_mains, plot_mains
-from mne_refnoise.reference.mains.detection import aliased
+from mne_refnoise.reference.mains.fit import fit_mains
+from mne_refnoise.reference.mains.subtraction import clean_mains
 from mne_refnoise.simulation.mains import simulate_mains
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -36,7 +37,7 @@ def fitted(inst):
 
 
 def cleaned(inst, fit=None):
-    blocks = list(clean_mains(fit or fitted(inst), Recording(inst), inst.ch_names))
+    blocks = list(clean_mains(fit or fitted(inst), Recording(inst)))
     sizes = [block.shape[1] for _, block in blocks]
     assert [start for start, _ in blocks] == np.cumsum([0, *sizes[:-1]]).tolist()
     return np.hstack([block for _, block in blocks])
@@ -84,7 +85,7 @@ def test_lines_fall_to_the_neighbouring_level(params):
     sfreq, orders = params.get("sfreq", SFREQ), params.get("orders", (1, 2))
     fit = fitted(raw := as_raw(data, sfreq))
     (supply,) = fit.supplies
-    assert supply.mains.frequency == pytest.approx(params["freq"], abs=0.3)
+    assert supply.frequency == pytest.approx(params["freq"], abs=0.3)
     assert sorted(supply.orders) == list(orders)
     result = cleaned(raw, fit)
     lines = [aliased(order * params["freq"], sfreq) for order in orders]
@@ -169,17 +170,27 @@ def flicker(freq):
     return sum(6e-6 / k * np.sin(2 * np.pi * freq * k * TIMES) for k in range(1, 8))
 
 
-@pytest.mark.parametrize(
-    "brain",
-    [0 * TIMES, narrow_gamma(47, 53, 4e-6), flicker(10), flicker(15), flicker(17)],
-    ids=["nothing", "gamma", "10 Hz flicker", "15 Hz flicker", "17 Hz flicker"],
-)
-def test_without_mains_nothing_changes(brain):
-    raw = as_raw(simulated()[1] + brain)
+BRAIN_NEAR_THE_MAINS = {
+    "nothing": 0 * TIMES,
+    "gamma": narrow_gamma(47, 53, 4e-6),
+    "narrow gamma": narrow_gamma(48.5, 51.5, 10e-6),
+    **{f"{freq} Hz flicker": flicker(freq) for freq in (10, 15, 17)},
+}
+
+
+@pytest.mark.parametrize("name", BRAIN_NEAR_THE_MAINS)
+def test_without_mains_nothing_changes(name):
+    raw = as_raw(simulated()[1] + BRAIN_NEAR_THE_MAINS[name])
     fit = fitted(raw)
     assert "no mains found" in fit.summary()
-    assert fit.gain() == 1
+    assert fit.brain_change(1, 45) == 0
     assert_array_equal(cleaned(raw, fit), raw.get_data())
+
+
+def test_weak_mains_is_found_between_muscle_bursts():
+    muscle = narrow_gamma(20, 140, 100e-6) * (TIMES % 20 < 3)
+    raw = as_raw(simulated(amplitude=2e-6)[0] + muscle)
+    assert find_mains(Recording(raw), raw.ch_names).nominal == 50
 
 
 def test_noise_is_seldom_taken_for_mains():
@@ -209,6 +220,23 @@ def test_activity_beside_the_line_stays(brain, n_channels):
 @pytest.mark.xfail(reason="91 % is kept: sidebands cover a tenth of the band.")
 def test_narrow_gamma_across_a_restless_line_stays():
     test_activity_beside_the_line_stays(narrow_gamma(45, 55, 3e-6), 1)
+
+
+def test_a_response_within_the_sidebands_stays():
+    _, eeg = simulated(n_channels=1)
+    data = eeg + 50e-6 * (1 + narrow_gamma(0.05, 2.5, 0.3)) * np.cos(
+        100 * np.pi * TIMES
+    )
+    brain = 20e-6 * np.sin(2 * np.pi * 48 * TIMES)
+    kept = cleaned(as_raw(data + brain)) - cleaned(as_raw(data))
+    assert np.vdot(kept, brain) / np.vdot(brain, brain) == pytest.approx(1, abs=0.05)
+
+
+def test_most_of_the_gamma_around_a_weak_line_stays():
+    data, _ = simulated(n_channels=1, amplitude=6e-6, orders=(1,))
+    brain = narrow_gamma(47, 53, 5e-6)
+    kept = cleaned(as_raw(data + brain)) - cleaned(as_raw(data))
+    assert np.vdot(kept, brain) / np.vdot(brain, brain) > 0.5
 
 
 @pytest.mark.parametrize("width, height", [(1, 5e-3), (4, 300e-6)])
@@ -271,11 +299,11 @@ def test_what_is_reported():
     height = power(data, SFREQ, 60, 60)[:, 0] / power(truth, SFREQ, 57, 63).mean(axis=1)
     assert mains.strength == pytest.approx(10 * np.log10(np.median(height)), abs=1.5)
     assert mains.is_strong
-    assert fit.gain((1, 40)) == 1
+    assert fit.brain_change(1, 40) == 0
     inside = mne.filter.filter_data(truth, SFREQ, 59, 61, method="iir")
     gain = np.vdot(cleaned(raw, fit), inside) / np.vdot(truth, inside)
-    assert fit.gain((59, 61)) == pytest.approx(gain, abs=0.05)
-    assert len(plot_mains(fit).axes) == 3
+    assert fit.matrix(59, 61)[0, 0] == pytest.approx(gain, abs=0.05)
+    assert len(fit.plot(show=False).axes) == 3
 
 
 @pytest.mark.parametrize(
@@ -300,3 +328,6 @@ def test_real_eeg(data_dir, name, nominal):
         level = np.median(power(result, sfreq, line - 4, line + 4), axis=1)
         left = power(result, sfreq, line - 0.5, line + 0.5) / level[:, np.newaxis]
         assert_allclose(10 * np.log10(np.median(left, axis=0)), 0, atol=3)
+    # Abrupt changes of the mains must not be left to lift that level.
+    near, far = (power(result, sfreq, nominal - d - 3, nominal - d) for d in (1, 10))
+    assert np.median(near.mean(axis=1) / far.mean(axis=1)) < 4

@@ -1,60 +1,48 @@
-"""Whether there is mains, at which frequency, and with which harmonics."""
+"""Whether there is mains, at which frequency, and which lines are its harmonics."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 from scipy.special import fdtri
 
-from ...core.gaps import bridged
-from ...core.recording import Recording
-from ...core.spans import Span, spread
-from ...core.spectra import BRAIN_BAND, decibels, hann
-from .tracking import TOLERANCE
+from .gaps import bridged
+from .recording import Recording
+from .spans import Span, spread
+from .spectra import BRAIN_BAND, decibels, hann
 
 SHORTEST = 0.25  # s; a frame, and a hop to spare
+TOLERANCE = 0.012  # of the frequency; public grids keep within 1 %
 
 _GRIDS = (50.0, 60.0)
 _RAILWAY = 16.7
 _RAILWAY_TOLERANCE = 0.006  # keeps flicker at 16.5 and 17 Hz out
+# How far a harmonic's peak may be off: a grid's usual error, and just over half a bin.
+_USUAL_ERROR, _BIN_ERROR = 0.005, 0.6
 _WINDOW = 4.0  # s; wandering mains stays within a bin or two
 _N_WINDOWS = 30
 _MOST_VALUES = 2**23  # 64 MB; of a large array, fewer pieces are read
 _NEIGHBOURS = (3, 12)  # in bins; Hann's main lobe ends at 2
-_GLITCH = 3.0  # times a large step between samples: five standard deviations
+_LEVEL_BINS = 5  # independent ones, which the median of those is worth
+_GLITCH, _LARGE_STEP = 3.0, 0.9  # times this quantile is five standard deviations
 _LEAST = 2.0  # a line within 3 dB of its neighbours needs no removing
 _FALSE_ALARMS = 1e-4  # for each frequency that is tried
 _WIDE_LINE = 2.5  # times as high must a line be that fills the whole tolerance
 _STRONG = 15.0  # dB in the median channel, which brain responses hardly reach
 _LEADING_ORDERS = (1, 2, 3)  # an amplifier's notch leaves only the harmonics
-_PREFERENCE = 10.0  # dB, for a lower order: its phase tells those of the higher
 _FLICKER_DIVISORS = range(2, 11)  # flicker of 5 to 30 Hz has a harmonic at the mains
 
 
 @dataclass(frozen=True)
 class Mains:
-    """A supply that shows in a recording.
+    """A supply that shows in a recording."""
 
-    Attributes
-    ----------
-    nominal : float
-        Its nominal frequency in hertz.
-    frequency : float
-        The measured one.
-    order : int
-        The lowest harmonic that stands out well; 1 is the fundamental.
-    strength : float
-        That line over the neighbouring level in the median channel, in dB, at a
-        resolution of 0.25 Hz if the recording allows it.
-    """
-
-    nominal: float
-    frequency: float
-    order: int
-    strength: float
+    nominal: float  # in hertz
+    order: int  # the harmonic that stands out most; 1 is the fundamental
+    strength: float  # that line over the neighbouring level, in the median channel
 
     @property
     def is_strong(self) -> bool:
@@ -65,6 +53,8 @@ class Mains:
         size = f"{self.strength:.0f} dB above the neighbouring level"
         if self.strength < decibels(_LEAST, 1.0):
             size = "in a minority of the channels"
+        elif self.order > 1:
+            size += f" at {self.order * self.nominal:g} Hz"
         return f"{self.nominal:g} Hz mains, {size}"
 
 
@@ -73,33 +63,52 @@ def aliased(frequency: float, sfreq: float) -> float:
     return abs(frequency - sfreq * round(frequency / sfreq))
 
 
+def harmonic_numbers(
+    lines: np.ndarray, heights: np.ndarray, resolution: float, line_freq: float | None
+) -> tuple[float, np.ndarray]:
+    """Return the mains frequency, and which multiple of it each line is; 0 for none.
+
+    Without `line_freq`, it is the one whose harmonics have the greater sum of heights.
+    """
+
+    def numbers(mains: float) -> np.ndarray:
+        nearest = np.round(lines / mains)
+        tolerance = _BIN_ERROR * resolution + _USUAL_ERROR * nearest * mains
+        return nearest * (abs(lines - nearest * mains) <= tolerance)
+
+    mains = line_freq or max(_GRIDS, key=lambda grid: heights[numbers(grid) > 0].sum())
+    return mains, numbers(mains)
+
+
 def tapered(block: np.ndarray) -> np.ndarray:
     """Return rows without gaps, offset or glitches, under a Hann window."""
     block = bridged(block)
     steps = np.diff(block, prepend=block[:, :1])
-    most = _GLITCH * np.quantile(abs(steps), 0.9, axis=1, keepdims=True)
+    most = _GLITCH * np.quantile(abs(steps), _LARGE_STEP, axis=1, keepdims=True)
     block = steps.clip(-most, most).cumsum(axis=1)
     return (block - block.mean(axis=1, keepdims=True)) * hann(block.shape[1])
+
+
+def ratio(values: np.ndarray | float, level: np.ndarray) -> np.ndarray:
+    """Divide, giving 0 for a flat channel."""
+    return values / np.where(level > 0, level, np.inf)
 
 
 class Spectrum:
     """The channels' mean periodogram over pieces of equal length."""
 
-    def __init__(self, pieces: Iterator[np.ndarray], sfreq: float) -> None:
+    def __init__(self, pieces: Iterable[np.ndarray], sfreq: float) -> None:
         powers = []
         for piece in pieces:
             # Padded, so that a line between two bins loses little.
-            power = abs(scipy.fft.rfft(tapered(piece), 2 * piece.shape[1])) ** 2
-            powers.append(power)
+            powers.append(abs(scipy.fft.rfft(tapered(piece), 2 * piece.shape[1])) ** 2)
         self.sfreq, self.n_pieces = sfreq, len(powers)
         self.resolution = sfreq / piece.shape[1]
-        self.freqs = np.arange(power.shape[1]) * self.resolution / 2
-        # A piece with a glitch or a muscle burst counts no more than a usual one.
+        self.freqs = np.fft.rfftfreq(2 * piece.shape[1], 1 / sfreq)
+        # A piece with a muscle burst counts no more than a usual one.
         loudness = np.array([np.median(power, axis=1) for power in powers])
         usual = np.median(loudness, axis=0)
-        self.weights = np.divide(
-            usual, loudness, out=np.ones_like(loudness), where=loudness > 2 * usual
-        )
+        self.weights = np.where(loudness > 2 * usual, ratio(usual, loudness), 1)
         self.power = np.einsum("pc,pcf->cf", self.weights, powers) / len(powers)
 
     def level(
@@ -113,73 +122,54 @@ class Spectrum:
 
     def peak(self, frequency: float, reach: float) -> tuple[float, np.ndarray]:
         """Return the highest peak nearby, and each channel's ratio to its level."""
-        centre = aliased(frequency, self.sfreq)
-        near = np.flatnonzero(abs(self.freqs - centre) <= reach + self.resolution / 4)
-        ratios = ratio(self.power[:, near], self.level(frequency)[:, np.newaxis])
-        best = near[np.argmax(ratios.mean(axis=0))]
-        found = self.freqs[best]
-        if 0 < best < len(self.freqs) - 1:
-            three = ratio(
-                self.power[:, best - 1 : best + 2], self.level(found)[:, None]
-            )
-            left, top, right = decibels(three.mean(axis=0), 1.0)
-            if top < max(left, right):  # the flank of something else
-                return frequency, np.zeros(len(self.power))
-            if curvature := left - 2 * top + right:
-                found += (left - right) / curvature * self.resolution / 4
-        sign = np.sign(frequency - self.sfreq * round(frequency / self.sfreq)) or 1
-        found = frequency + sign * (found - centre)
-        return float(found), ratio(self.power[:, best], self.level(found))
+        distance = abs(self.freqs - aliased(frequency, self.sfreq))
+        mean = ratio(1 / len(self.power), self.level(frequency)) @ self.power
+        near = np.flatnonzero(distance <= reach + self.resolution / 4)
+        best = near[mean[near].argmax()]
+        if mean[best] < mean[max(best - 1, 0) : best + 2].max():  # another's flank
+            return frequency, np.zeros(len(self.power))
+        found = float(self.freqs[best])
+        return found, ratio(self.power[:, best], self.level(found))
 
     def stands_out(self, ratios: np.ndarray) -> bool:
         """Tell whether noise would hardly give these ratios, in all or in any."""
-        # The level is a median of correlated bins, worth about five independent ones.
-        dof = 2 * self.n_pieces * np.array([1, 5])
+        dof = 2 * self.n_pieces * np.array([1, _LEVEL_BINS])
         in_all, in_any = fdtri(*dof, 1 - _FALSE_ALARMS / np.array([1, len(ratios)]))
         return bool(
             ratios.mean() > max(in_all, _LEAST) or ratios.max() > max(in_any, _LEAST)
         )
 
 
-def ratio(power: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """Divide, giving 0 for a flat channel."""
-    return np.divide(power, level, out=np.zeros_like(power), where=level > 0)
+def spread_pieces(
+    spans: Sequence[Span], sfreq: float, seconds: float, count: int, n_channels: int
+) -> list[Span]:
+    """Choose pieces of equal length that stand for all the spans."""
+    lengths = np.sort([stop - start for start, stop in spans])
+    if not len(lengths) or lengths[-1] < SHORTEST * sfreq:
+        return []
+    # Half of all samples lie in spans at least this long.
+    typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)]
+    size = int(min(max(typical, np.ceil(SHORTEST * sfreq)), seconds * sfreq))
+    affordable = _MOST_VALUES // (n_channels * size)
+    return spread(spans, size, int(np.clip(affordable, count // 4, count)))
 
 
-def find_mains(
-    recording: Recording, names: Sequence[str], spans: Sequence[Span] | None = None
-) -> Mains | None:
-    """Look for mains in at most two minutes, spread over a recording.
-
-    Parameters
-    ----------
-    recording : Recording
-    names : list of str
-        The channels to look at.
-    spans : list of Span | None
-        Where to look; by default outside BAD spans.
-
-    Returns
-    -------
-    mains : Mains | None
-        The strongest supply, if there is any.
-    """
-    supplies = find_supplies(recording, names, spans)
+def find_mains(recording: Recording, names: Sequence[str]) -> Mains | None:
+    """Return the strongest supply outside BAD spans, if there is any."""
+    supplies = find_supplies(recording, names, recording.good)
     return max(supplies, key=lambda mains: mains.strength, default=None)
 
 
 def find_supplies(
-    recording: Recording, names: Sequence[str], spans: Sequence[Span] | None = None
+    recording: Recording, names: Sequence[str], spans: Sequence[Span]
 ) -> list[Mains]:
-    """Return the public grid and the railway's, as far as they show."""
-    spans, sfreq = recording.good if spans is None else spans, recording.sfreq
-    pieces = spread_pieces(spans, sfreq, _WINDOW, _N_WINDOWS, len(names) or 1)
-    if not (len(names) and pieces):
+    """Look for the public grid and the railway's, in two minutes at most."""
+    sfreq, rows = recording.sfreq, recording.rows(names)
+    if not (pieces := spread_pieces(spans, sfreq, _WINDOW, _N_WINDOWS, len(rows))):
         return []
-    rows = recording.rows(names)
     spectrum = Spectrum((recording.read(rows, *piece) for piece in pieces), sfreq)
     hint = recording.info["line_freq"] or 0.0
-    is_railway = abs(hint - _RAILWAY) < 0.1
+    is_railway = round(hint) == round(_RAILWAY)
     expected = _GRIDS if is_railway or not hint > 0 else (float(hint),)
     found = [
         mains
@@ -196,18 +186,11 @@ def find_supplies(
     return found[:1] + ([railway] if railway and (is_railway or is_sure) else [])
 
 
-def spread_pieces(
-    spans: Sequence[Span], sfreq: float, seconds: float, count: int, n_channels: int
-) -> list[Span]:
-    """Choose pieces of equal length that stand for all the spans."""
-    lengths = np.sort([stop - start for start, stop in spans if stop > start])
-    if not len(lengths) or lengths[-1] < SHORTEST * sfreq:
-        return []
-    # Half of all samples lie in spans at least this long.
-    typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)]
-    size = min(max(typical, np.ceil(SHORTEST * sfreq)), seconds * sfreq)
-    affordable = _MOST_VALUES // (n_channels * int(size))
-    return spread(spans, int(size), int(np.clip(affordable, count // 4, count)))
+def _grid(spectrum: Spectrum, nominal: float) -> Mains | None:
+    """Return a supply by the strongest of its first harmonics."""
+    orders = [k for k in _LEADING_ORDERS if k == 1 or k * nominal < spectrum.sfreq / 2]
+    lines = filter(None, (_line(spectrum, nominal, k, TOLERANCE) for k in orders))
+    return max(lines, key=lambda line: line.strength, default=None)
 
 
 def _line(
@@ -223,36 +206,23 @@ def _line(
     edge += round(reach / spectrum.resolution)
     outside = _WIDE_LINE * spectrum.level(order * nominal, (edge, edge + 1))
     narrow = ratios * np.minimum(ratio(level, np.minimum(close, outside)), 1)
-    is_near = abs(frequency - order * nominal) <= reach + spectrum.resolution / 8
-    if not (is_near and spectrum.stands_out(narrow)):
+    if not spectrum.stands_out(narrow) or _is_flicker(spectrum, frequency, ratios):
         return None
-    strength = float(decibels(np.median(ratios), 1.0))
-    return Mains(nominal, frequency / order, order, strength)
+    return Mains(nominal, order, float(decibels(np.median(ratios), 1.0)))
 
 
-def _grid(spectrum: Spectrum, nominal: float) -> Mains | None:
-    lines = [
-        line
-        for order in _LEADING_ORDERS
-        if (order == 1 or order * nominal < spectrum.sfreq / 2)
-        and (line := _line(spectrum, nominal, order, TOLERANCE))
-        and not _is_flicker(spectrum, line)
-    ]
-    least = max((line.strength for line in lines), default=0) - _PREFERENCE
-    return next((line for line in lines if line.strength >= least), None)
+def _is_flicker(spectrum: Spectrum, frequency: float, heights: np.ndarray) -> bool:
+    """Tell whether a line is one of a slower series, and no stronger than the last.
 
-
-def _is_flicker(spectrum: Spectrum, line: Mains) -> bool:
-    """Tell whether a line is one of a slower series, and no stronger than the last."""
-    frequency = line.order * line.frequency
+    The channels vote, each with the line's height in it.
+    """
 
     def power(multiple: float) -> np.ndarray:
         _, ratios = spectrum.peak(multiple * frequency, spectrum.resolution / 2)
         is_line = spectrum.stands_out(ratios) & (ratios > _LEAST)
         return is_line * ratios * spectrum.level(multiple * frequency)
 
-    own = power(1)
-    heights = ratio(own, spectrum.level(frequency))
+    own, heights = power(1), heights * (heights > _LEAST)
     return any(
         heights @ ((power(1 / divisor) > own) & (_LEAST * power(1 - 1 / divisor) > own))
         > heights.sum() / 2
