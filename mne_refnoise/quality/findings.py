@@ -9,7 +9,7 @@ import scipy.signal
 from ..core import spans
 from ..core.mains import harmonic_numbers
 from ..core.messages import counted, listed
-from ..core.spectra import band_name, decibels
+from ..core.spectra import decibels
 from .measures import Spectra
 
 _CLEAR_DB = 3.0  # half the power
@@ -40,7 +40,7 @@ def removed_interference(spectra: Spectra) -> list[str]:
 
     floor = _background(change)
     if bands := [
-        f"{band_name(freqs[[a, b - 1]].round())} ({np.median(floor[a:b]):.0f} dB)"
+        f"{freqs[a]:.0f}-{freqs[b - 1]:.0f} Hz ({np.median(floor[a:b]):.0f} dB)"
         for a, b in spans.runs((floor < -_CLEAR_DB) & (freqs >= _DRIFT_TOP))
         if b - a >= _NARROWEST_BROAD_BAND and freqs[b - 1] >= lowest
     ]:

@@ -216,7 +216,7 @@ def _lines(
     tops = np.array([top for top, *_ in peaks], int)
     _, orders = harmonic_numbers(tops * resolution, ratio[tops], resolution, line_freq)
     lines, free = [], np.arange(2, len(ratio))
-    for (top, start, stop), order in zip(peaks, orders, strict=True):
+    for (_, start, stop), order in zip(peaks, orders, strict=True):
         bins = free[(free >= start - 1) & (free <= stop)]
         if len(bins) and (order or resolution <= _COARSEST_FOR_LINES):
             lines.append((bins, "mains" if order else "line"))

@@ -137,7 +137,8 @@ class Separator:
         covariance = band.covariance[np.ix_(self.inputs, self.inputs)]
         priors, rest = self.priors, noise + level
         usual = noise * np.eye(len(covariance)) + level * priors.brain + known @ known.T
-        weights = _strong(*scipy.linalg.eigh(covariance, usual), band.n_samples)
+        values, vectors = scipy.linalg.eigh(covariance, usual)
+        weights = _strong(values, vectors, band.n_samples)
         room, ambiguous, possible, brain = self._classify(band, covariance, weights)
         if band.kind == "line":
             roomlike = self._powers(covariance, room, ambiguous) / rest
