@@ -15,6 +15,7 @@ Picks: TypeAlias = str | slice | Sequence[str] | Sequence[int] | np.ndarray | No
 
 _DATA_TYPES = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs")
 _TYPE_GROUPS = {"meg": ("mag", "grad"), "data": _DATA_TYPES}
+_KNOWN_TYPES = {*mne.io.get_channel_type_constants(), *_TYPE_GROUPS, "all"}
 _DEPENDENT_VECTOR = 1e-2  # MNE's cut on singular values when it builds a projector
 
 
@@ -42,7 +43,6 @@ def picked_names(info: mne.Info, picks: Picks, argument: str = "picks") -> list[
     ):
         items = np.flatnonzero(items).tolist()
     types = channel_types(info)
-    known_types = {*mne.io.get_channel_type_constants(), *_TYPE_GROUPS, "all"}
     chosen, unknown = [], []
     for item in items:
         is_index = isinstance(item, int | np.integer) and not isinstance(item, bool)
@@ -50,7 +50,7 @@ def picked_names(info: mne.Info, picks: Picks, argument: str = "picks") -> list[
             chosen.append(names[item])
         elif isinstance(item, str) and item in names:
             chosen.append(str(item))
-        elif isinstance(item, str) and item in known_types:
+        elif isinstance(item, str) and item in _KNOWN_TYPES:
             wanted = types if item == "all" else _TYPE_GROUPS.get(item, (item,))
             chosen += [n for n, t in zip(names, types, strict=True) if t in wanted]
         else:

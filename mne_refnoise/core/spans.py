@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -78,9 +79,11 @@ def spread(spans: Sequence[Span], size: int, count: int) -> list[Span]:
     Where no span is that long, the pieces are as long as the longest span.
     """
     size = min(size, longest(spans))
-    counts = np.array([(stop - start) // size for start, stop in spans])
-    ends = counts.cumsum()
-    chosen = np.linspace(0, ends[-1] - 1, min(count, ends[-1])).round().astype(int)
-    which = np.searchsorted(ends, chosen, "right")
-    starts = np.array(spans)[which, 0] + size * (chosen - (ends - counts)[which])
-    return [(start, start + size) for start in starts.tolist()]
+    firsts = [0, *accumulate((stop - start) // size for start, stop in spans)]
+    count = min(count, firsts[-1])
+    step, pieces = (firsts[-1] - 1) / max(count - 1, 1), []
+    for chosen in (round(index * step) for index in range(count)):
+        which = bisect_right(firsts, chosen) - 1
+        start = spans[which][0] + size * (chosen - firsts[which])
+        pieces.append((start, start + size))
+    return pieces

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -29,20 +30,28 @@ def band_name(band: tuple[float, float]) -> str:
     return f"{band[0]:.4g}-{band[1]:.4g} Hz"
 
 
+@lru_cache(maxsize=4)
+def _window_and_line(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a Hann window, a level and a ramp, and the matrix that fits those two."""
+    window, ramp = hann(length), np.arange(length) - length / 2
+    line = np.array([np.ones(length), ramp / ramp.std()])
+    # Fitted through the window, or the mains would leak into the line instead.
+    return window, line, (line * window).T / (line**2 @ window)
+
+
 def block_power(block: np.ndarray) -> np.ndarray:
     """Split the mean square of each row among the bins of its Fourier transform.
 
     The straight line through a row counts as bin 0, so that drift does not leak.
     """
     length = block.shape[-1]
-    window = hann(length)
-    ramp = np.arange(length) - length / 2
-    line = np.array([np.ones(length), ramp / ramp.std()])
-    # Fitted through the window, or the mains would leak into the line instead.
-    trend = block @ (line * window).T / (line**2 @ window)
-    spectrum = scipy.fft.rfft((block - trend @ line) * window)
+    window, line, fit = _window_and_line(length)
+    trend = block @ fit
+    rest = block - trend @ line
+    rest *= window
+    spectrum = scipy.fft.rfft(rest)
     power = spectrum.real**2 + spectrum.imag**2
-    power[..., 1:] *= 2 / (length * np.sum(window**2))
+    power[..., 1:] *= 2 / (length * (window @ window))
     power[..., 0] = np.sum(trend**2, axis=-1)
     return power
 
