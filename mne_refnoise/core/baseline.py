@@ -7,7 +7,7 @@ import numpy as np
 from .messages import warn
 from .recording import Recording
 
-_MOST_EPOCHS = 20
+_MOST_EPOCHS = 20  # a shift that matters shows in any few of them
 _CLEAR_SHIFT = 0.3  # of a channel's standard deviation: visible in a plot of a trial
 
 

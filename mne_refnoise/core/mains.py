@@ -18,7 +18,7 @@ SHORTEST = 0.25  # s; a frame, and a hop to spare
 TOLERANCE = 0.012  # of the frequency; public grids keep within 1 %
 
 _GRIDS = (50.0, 60.0)
-_RAILWAY = 16.7
+_RAILWAY = 16.7  # Hz; the traction supply of central Europe
 _RAILWAY_TOLERANCE = 0.006  # keeps flicker at 16.5 and 17 Hz out
 # How far a harmonic's peak may be off: a grid's usual error, and just over half a bin.
 _USUAL_ERROR, _BIN_ERROR = 0.005, 0.6

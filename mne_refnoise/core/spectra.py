@@ -12,6 +12,7 @@ import scipy.fft
 # brain reaches the references to matter.
 BRAIN_BAND = (1.0, 45.0)
 _BAND_EDGES = (0.0, 1.0, 4.0, 8.0, 13.0, 30.0, 45.0, 70.0, 130.0, 250.0)
+_HIGHEST_EDGE = 0.9  # of the Nyquist frequency, so that the last band is no sliver
 
 
 def hann(length: int) -> np.ndarray:
@@ -21,7 +22,7 @@ def hann(length: int) -> np.ndarray:
 
 def standard_bands(sfreq: float) -> list[tuple[float, float]]:
     """Return bands that cover 0 Hz to half the sampling rate."""
-    edges = [edge for edge in _BAND_EDGES if edge < 0.9 * sfreq / 2]
+    edges = [edge for edge in _BAND_EDGES if edge < _HIGHEST_EDGE * sfreq / 2]
     return list(pairwise([*edges, sfreq / 2]))
 
 

@@ -19,7 +19,7 @@ _Item = TypeVar("_Item")
 
 _THREADS = min(cpu_count(), 8)  # beyond that, memory bandwidth is the limit
 _GROUP_VALUES = 2**17  # a group's arrays should stay near the core's own cache
-_FEWEST_GROUPS_FOR_THREADS = 4
+_FEWEST_GROUPS_FOR_THREADS = 4  # fewer are done before the threads have started
 
 _BLAS_LOCK = threading.Lock()
 _BLAS_USERS: list[Any] = []

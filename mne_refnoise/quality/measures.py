@@ -18,7 +18,7 @@ from ..core.spectra import band_name, block_power, decibels, standard_bands
 from ..core.tables import as_text
 
 _WINDOW = 2.0  # seconds
-_MOST_WINDOWS = 120
+_MOST_WINDOWS = 120  # they give the power of a bin to 0.4 dB
 _FEWEST_SAMPLES = 16  # in a window; otherwise a short recording is cut in two
 _WINDOWS_TO_FIND_CHANGES = 12
 _SINGLE_PRECISION = 3e-7  # in which a file may have held the samples

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ..core.model import Model
 
 _RISE_DB = 1.0  # a quarter more power, which a spectrum shows plainly
-_NO_CHANGE_DB = 0.05
+_NO_CHANGE_DB = 0.05  # less would be printed as 0.0
 _MAINS_DB = 6.0  # above the neighbouring level
 _MAINS_CHANNELS = 16  # are enough for their median
 _WIDTH = 88
