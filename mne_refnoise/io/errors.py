@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+import textwrap
 import traceback
 from pathlib import Path
 
 OPTION_HINT = "--read-option KEY=VALUE (a keyword of read_recording in Python)"
 _MISSING_PACKAGE = re.compile(r"pip install ([\w.-]+)|No module named '(\w+)")
-_LONGEST_CAUSE = 300  # characters; a reader may quote the file's bytes
+_LONGEST_CAUSE = 1000  # characters; a reader may quote the file's bytes
 
 
 class RefusalError(ValueError):
@@ -17,6 +18,10 @@ class RefusalError(ValueError):
 
 class NotARecordingError(RefusalError):
     """An intact file that holds something else, such as an ICA or a hypnogram."""
+
+
+def _one_line(cause: object) -> str:
+    return textwrap.shorten(str(cause), _LONGEST_CAUSE)
 
 
 def check_present(path: Path) -> None:
@@ -45,25 +50,24 @@ def truncated(path: Path, how: str, is_readable: bool = True) -> RefusalError:
 
 def damaged(path: Path, how: object) -> RefusalError:
     """Return the error for a file that is not what its name says."""
-    how = " ".join(str(how).split())[:_LONGEST_CAUSE]
     return RefusalError(
-        f"Cannot read {path}: it is truncated, damaged or not a recording ({how}). "
-        "Check the file and its name."
+        f"Cannot read {path}: it is truncated, damaged or not a recording "
+        f"({_one_line(how)}). Check the file and its name."
     )
 
 
 def explained(path: Path, error: Exception) -> ValueError:
     """Say what a failure of MNE's reader means."""
-    cause = " ".join(str(error).split())
-    if not cause:  # such as an assertion, whose line tells more than its name
-        cause = f"at {traceback.extract_tb(error.__traceback__)[-1].line!r}"
+    # An assertion has no text, but its line tells something.
+    line = traceback.extract_tb(error.__traceback__)[-1].line
+    cause = _one_line(error) or f"at {line!r}"
     found = _MISSING_PACKAGE.search(cause)
-    is_missing = re.search("but next file|file .* not found", cause)
-    cause = cause[:_LONGEST_CAUSE]
     if found or "v7.3" in cause:  # SciPy reads older MATLAB files only
         package = found[1] or found[2] if found else "pymatreader"
         reason = f"MNE needs the package {package} for it. Run: pip install {package}"
-    elif isinstance(error, FileNotFoundError) or is_missing:
+    elif "but next file" in cause:  # FIF
+        return truncated(path, f"its next part is missing: {cause}", False)
+    elif isinstance(error, FileNotFoundError) or re.search("file .* not found", cause):
         reason = (
             f"a file that belongs with it is missing ({cause}). Keep all the "
             "files of a recording together, under their own names."

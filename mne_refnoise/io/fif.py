@@ -16,7 +16,7 @@ from ..core.messages import listed, warn
 from ..core.pauses import annotated_spans
 from ..core.provenance import add_note
 from ..core.recording import Inst, Recording
-from .formats import is_fif
+from .fif_tags import holds_doubles
 from .mending import complete
 from .text import as_ascii
 
@@ -49,7 +49,6 @@ def write_fif(
             averages = [_storable(evoked) for evoked in inst]
             mne.write_evokeds(path, averages, on_mismatch="ignore", verbose="warning")
             return
-        is_double = _came_as_double(inst, source)
         recording = Recording(inst)
         twin = _storable(recording.inst)
         options: dict = {"split_size": split_size, "split_naming": naming}
@@ -57,10 +56,9 @@ def write_fif(
             complete(twin)
             options["buffer_size_sec"] = _buffer_seconds(twin)
         _escape_annotations(twin, recording.sfreq)
-        is_double = is_double or _has_wide_codes(recording)
-        twin.save(
-            path, fmt="double" if is_double else "single", **options, verbose="warning"
-        )
+        is_double = (source and holds_doubles(source)) or _has_wide_codes(recording)
+        fmt = "double" if is_double else "single"
+        twin.save(path, fmt=fmt, **options, verbose="warning")
 
 
 def _escaped(text: str, stored_with: str = "") -> str:
@@ -165,25 +163,3 @@ def _has_wide_codes(recording: Recording) -> bool:
         if (codes.astype(np.float32) != codes).any():
             return True
     return False
-
-
-def _came_as_double(inst: Inst, source: Path | None) -> bool:
-    """Tell whether the data are from a FIF file in double precision."""
-    from_fif = source is not None and is_fif(source)
-    if isinstance(inst, mne.io.BaseRaw):
-        # Other formats and arrays say "double" by default.
-        return from_fif and inst.orig_format == "double"
-    if not from_fif:
-        return False
-    try:
-        epochs = mne.read_epochs(source, proj=False, preload=False, verbose="error")
-    except OSError:  # moved since it was read
-        return False
-    except ValueError:  # the epochs were cut from a continuous recording
-        raw = mne.io.read_raw_fif(source, allow_maxshield="yes", verbose="error")
-        return raw.orig_format == "double"
-    # Epochs do not tell their precision, but their stored numbers do.
-    scales = [[ch["cal"] * ch.get("scale", 1.0)] for ch in epochs.info["chs"]]
-    stored = epochs.get_data(item=0, verbose="error").real / scales
-    single = stored.astype(np.float32)
-    return not np.allclose(stored, single, rtol=1e-12, atol=0, equal_nan=True)

@@ -27,18 +27,18 @@ _OLD_EPOCHS = 122  # the block of MNE before 0.11, and of a phantom in Neuromag'
 _DAMAGE = (OSError, EOFError, ValueError, struct.error, zlib.error)
 
 
-def _values(path: Path, wanted: int) -> Iterator[int]:
-    """Yield the values of the tags of one kind."""
+def _tags(path: Path, *kinds: int) -> Iterator[tuple[int, int]]:
+    """Yield the type of each tag of some kinds, and its start as an integer."""
     with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
         position, jumps = 0, set()
         while position >= 0:
             file.seek(position)
-            kind, _, size, following = _HEADER.unpack(file.read(_HEADER.size))
+            kind, type_, size, following = _HEADER.unpack(file.read(_HEADER.size))
             is_known = kind > 0 if position else kind == FIFF.FIFF_FILE_ID
             if not is_known or size < 0 or following in jumps:
                 raise ValueError("not a FIF tag")
-            if kind == wanted:
-                yield int.from_bytes(file.read(4))
+            if kind in kinds:
+                yield type_, int.from_bytes(file.read(4))
             if following:  # also backwards, in a file that was edited in place
                 jumps.add(following)
             position = following or position + _HEADER.size + size
@@ -48,7 +48,7 @@ def fif_content(path: Path) -> str | None:
     """Tell whether a file holds "Raw", "Epochs", "Evoked" or "other"; else None."""
     content = "other"
     with suppress(*_DAMAGE):
-        for block in _values(path, FIFF.FIFF_BLOCK_START):
+        for _, block in _tags(path, FIFF.FIFF_BLOCK_START):
             if block in _CONTENTS:
                 return _CONTENTS[block]
             if block == _OLD_EPOCHS:
@@ -60,5 +60,14 @@ def fif_content(path: Path) -> str | None:
 def is_continued(path: Path) -> bool:
     """Tell whether a file is a part of a split recording, and not the last."""
     with suppress(*_DAMAGE):
-        return FIFF.FIFFV_ROLE_NEXT_FILE in _values(path, FIFF.FIFF_REF_ROLE)
+        roles = _tags(path, FIFF.FIFF_REF_ROLE)
+        return any(role == FIFF.FIFFV_ROLE_NEXT_FILE for _, role in roles)
+    return False
+
+
+def holds_doubles(path: Path) -> bool:
+    """Tell whether a file's samples are in double precision."""
+    with suppress(*_DAMAGE):
+        for type_, _ in _tags(path, FIFF.FIFF_DATA_BUFFER, FIFF.FIFF_EPOCH):
+            return type_ & 0xFFFF == FIFF.FIFFT_DOUBLE  # the rest marks a matrix
     return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import mne
+import numpy as np
 
 from ..core import mne_private
 from ..core.pauses import unmarked_pauses
@@ -14,26 +15,22 @@ from .sources import applied_marks
 def complete_notes(raw: mne.io.BaseRaw) -> list[Note]:
     """Return a Raw's annotations, each on its sample, and MNE's two for each pause."""
     notes = notes_of(raw)
-    marked = {round(n.onset, 4) for n in notes if n.text.lower().startswith("edge")}
+    marked = np.array([n.onset for n in notes if n.text.lower().startswith("edge")])
     for time, length in unmarked_pauses(raw):
-        if round(time, 4) not in marked:
+        if not (np.abs(marked - time) < 0.5 / raw.info["sfreq"]).any():
             pause = f" (pause of {length:.10g} s)" if length else ""
             notes.append(Note(time, None, f"BAD boundary{pause}"))
             notes.append(Note(time, None, "EDGE boundary"))
     return notes
 
 
-def as_annotations(raw: mne.io.BaseRaw, notes: list[Note]) -> mne.Annotations:
+def _as_annotations(raw: mne.io.BaseRaw, notes: list[Note]) -> mne.Annotations:
     """Return notes as annotations of a Raw, within its samples."""
     end = raw.n_times / raw.info["sfreq"]
-    notes = [note for note in notes if note.onset <= end + 1e-6 and note.end >= -1e-6]
-    onsets = [max(note.onset, 0) for note in notes]
+    notes = [kept for note in notes if (kept := note.cropped(0, end, raw.first_time))]
     return mne.Annotations(
-        [onset + raw.first_time for onset in onsets],
-        [
-            max(min(n.end, end) - onset, 0)
-            for n, onset in zip(notes, onsets, strict=True)
-        ],
+        [note.onset for note in notes],
+        [note.duration or 0 for note in notes],
         [note.text for note in notes],
         raw.annotations.orig_time,
         [note.channels for note in notes],
@@ -45,7 +42,7 @@ def complete(raw: mne.io.BaseRaw) -> None:
     """Give a Raw the annotations and the marks that only its files have."""
     has_edf = any(part.edf for part in mne_private.parts_of(raw))
     if has_edf or next(unmarked_pauses(raw), None):
-        mne_private.put_annotations(raw, as_annotations(raw, complete_notes(raw)))
+        mne_private.put_annotations(raw, _as_annotations(raw, complete_notes(raw)))
     known = " ".join(history(raw.info))
     for mark in applied_marks(raw, raw.info):
         if mark not in known:

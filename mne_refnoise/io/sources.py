@@ -17,7 +17,7 @@ from .formats import is_edf, is_fif
 
 
 def as_list(inst: Inst) -> list[Inst]:
-    """Return the averages in a list, or else the one container."""
+    """Return a list as it is, such as one of averages, and all else in one."""
     return inst if isinstance(inst, list) else [inst]
 
 

@@ -40,8 +40,8 @@ class Opener:
     allow_truncated: bool
     files: list[Path] = field(default_factory=list)  # beside those that MNE lists
 
-    def call(self, reader: Callable, file: Path | None = None, **defaults: Any) -> Any:
-        """Run one of MNE's readers, on the file itself unless another is given."""
+    def call(self, reader: Callable, *files: Path | None, **defaults: Any) -> Any:
+        """Run one of MNE's readers, on the file itself unless others are given."""
         known = list(inspect.signature(reader).parameters)[1:]
         unknown = [key for key in self.options if key not in known]
         if unknown and "kwargs" not in known:
@@ -49,7 +49,7 @@ class Opener:
                 f"{self.path.name} is read by MNE's {reader.__name__}, which has no "
                 f"option {listed(unknown)}. It has {listed(known, 20)}."
             )
-        return reader(file or self.path, **defaults | self.options)
+        return reader(*files or [self.path], **defaults | self.options)
 
     def check_length(self, is_whole: bool, how: str) -> None:
         """Refuse a file that is cut short, unless the user has allowed that."""
@@ -270,8 +270,10 @@ def _bti(opener: Opener) -> Any:
     config, head_shape = map(opener.path.absolute().with_name, ("config", "hs_file"))
     if not config.exists() and "config_fname" not in opener.options:
         raise FileNotFoundError(f"BTi/4D data need {config}")
+    config = opener.options.pop("config_fname", config)
     found = head_shape if head_shape.exists() else None
-    return opener.call(mne.io.read_raw_bti, config_fname=config, head_shape_fname=found)
+    shape = opener.options.pop("head_shape_fname", found)
+    return opener.call(mne.io.read_raw_bti, opener.path, config, shape)
 
 
 def _fieldtrip(opener: Opener) -> Any:

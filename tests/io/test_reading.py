@@ -172,12 +172,7 @@ def test_pauses_of_persyst(tmp_path, smooth_noise, name):
 @pytest.mark.parametrize("name", ["c,rfDC", "c,rfhp0.1Hz", "0", "renamed"])
 def test_bti_files_go_to_mnes_reader_with_their_config(fif, monkeypatch, name):
     calls, raw, folder = [], mne.io.read_raw(fif), fif.parent
-
-    def read_raw_bti(pdf_fname, config_fname, head_shape_fname):
-        calls.append((pdf_fname, config_fname, head_shape_fname))
-        return raw
-
-    monkeypatch.setattr(mne.io, "read_raw_bti", read_raw_bti)
+    monkeypatch.setattr(mne.io, "read_raw_bti", lambda *args: calls.append(args) or raw)
     for file in (name, "config"):
         (folder / file).write_bytes(b"1")
     assert rn.read_recording(folder / name) is raw

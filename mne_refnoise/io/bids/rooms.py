@@ -7,6 +7,7 @@ next day's, and it overlooks a session's room unless their other entities agree.
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -17,7 +18,7 @@ from ...core.messages import listed, warn
 from ..formats import looks_like_recording
 from ..reading import read_recording
 from ..sources import as_list
-from .paths import BidsFile, split_number
+from .paths import BidsFile, split_number, without_split
 from .text import is_missing
 
 _REMEDY = "Set AssociatedEmptyRoom in the JSON sidecar, or give --fit-on a file."
@@ -68,25 +69,21 @@ def _recordings(paths: Iterable[Path]) -> list[BidsFile]:
 
 def _named_room(run: BidsFile) -> Path | None:
     named = run.metadata().get("AssociatedEmptyRoom")
-    paths = [
-        # Where a derivative names its source's, its own has been treated alike.
-        run.root / re.sub(r"^bids:[^:]*:|^/", "", str(name).replace("\\", "/"))
-        for name in (named if isinstance(named, list) else [named])
-        if not is_missing(name)
-    ]
-    if not paths:
+    names = [str(name) for name in as_list(named) if not is_missing(name)]
+    if not names:
         return None
-    if len({file.stem for file in map(BidsFile.named, paths) if file}) > 1:
-        warn(f"{run.stem} has several empty rooms; using the first, {paths[0].name}.")
-    if wanted := BidsFile.named(paths[0]):  # it may since be split, or converted
-        found = _recordings(wanted.path.parent.glob("*"))
-        paths[:0] = sorted(
-            (file.path for file in found if file.stem == wanted.stem),
-            key=lambda path: path != wanted.path,
-        )
-    if not (paths[0].exists() or paths[0].is_symlink()):
-        raise FileNotFoundError(f"The empty room {paths[0]} is not there. {_REMEDY}")
-    return paths[0]
+    # Where a derivative names its source's, its own has been treated alike.
+    path = run.root / re.sub(r"^bids:[^:]*:|^/", "", names[0].replace("\\", "/"))
+    if len(set(map(without_split, names))) > 1:
+        warn(f"{run.stem} has several empty rooms; using the first, {path.name}.")
+    if wanted := BidsFile.named(path):  # it may since be split, or converted
+        beside = _recordings(wanted.path.parent.glob("*"))
+        found = [file.path for file in beside if file.stem == wanted.stem]
+        if found and path not in found:
+            return found[0]
+    if not os.path.lexists(path):
+        raise FileNotFoundError(f"The empty room {path} is not there. {_REMEDY}")
+    return path
 
 
 def _best_matches(

@@ -32,6 +32,15 @@ class Note(NamedTuple):
         """The onset plus any duration."""
         return self.onset + (self.duration or 0)
 
+    def cropped(self, low: float, high: float, shift: float) -> Note | None:
+        """Return what lies between two times, if any does, and shift that."""
+        if self.onset > high + _SAME_TIME or self.end < low - _SAME_TIME:
+            return None
+        onset, duration = max(self.onset, low), self.duration
+        if duration and (self.onset < low or self.end > high):
+            duration = max(min(self.end, high) - onset, 0)
+        return self._replace(onset=onset + shift, duration=duration)
+
 
 def notes_of(raw: mne.io.BaseRaw) -> list[Note]:
     """Return a Raw's annotations, put right where they came from an EDF file.
@@ -92,16 +101,6 @@ def _on_samples(notes: list[Note], file: EdfSamples) -> list[Note]:
     ]
 
 
-def _cropped(note: Note, low: float, high: float, shift: float) -> Note | None:
-    if note.onset > high + _SAME_TIME or note.end < low - _SAME_TIME:
-        return None
-    if note.onset < low or note.end > high:
-        onset = max(note.onset, low)
-        duration = note.duration and max(min(note.end, high) - onset, 0)
-        note = note._replace(onset=onset, duration=duration)
-    return note._replace(onset=note.onset + shift)
-
-
 def _compare(
     notes: list[Note], part: Part, file: EdfSamples, is_last: bool
 ) -> tuple[dict[int, Note | None], list[Note]]:
@@ -119,9 +118,9 @@ def _compare(
     moved: dict[int, Note | None] = {}
     lost, is_edited = [], False
     for by_clock, by_sample in zip(stated, _on_samples(stated, file), strict=True):
-        true = _cropped(by_sample, low, high, shift)
+        true = by_sample.cropped(low, high, shift)
         read = by_sample if part.is_mended else by_clock
-        seen = _cropped(read, part.start, part.stop, shift)
+        seen = read.cropped(part.start, part.stop, shift)
         if seen is None or ("\n" in read.text and not part.is_mended):
             lost += [true] if true else []
             continue
