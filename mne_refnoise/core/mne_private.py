@@ -42,7 +42,7 @@ def shallow_copy(inst: Any) -> Any:
     """Copy a container and its Info, but share its samples and annotations."""
     twin = copy.copy(inst)
     twin.info = inst.info.copy()
-    if inst.preload:  # MNE deletes the file behind a memory map along with the Raw
+    if inst.preload:  # MNE 1.10 deletes a memory map's file along with the Raw
         twin._data = inst._data.view(np.ndarray)
     return twin
 

@@ -121,13 +121,10 @@ def _event_names(event_id: dict[str, int]) -> dict[str, int]:
 def _escape_annotations(twin: Inst, sfreq: float) -> None:
     if not (marks := twin.annotations):
         return
-    # All texts are stored as one, which must not be empty. MNE's own way to write a
-    # colon is refused.
+    # All texts are stored as one, which must not be empty.
     widest, marks = max("".join(marks.description), default=""), marks.copy()
-    texts = (
-        text.replace("{COLON}", ":") if widest else " " for text in marks.description
-    )
-    marks.description = np.array([_escaped(text, widest) for text in texts])
+    texts = [_escaped(text, widest) if widest else " " for text in marks.description]
+    marks.description = np.array(texts)
     mne_private.put_annotations(twin, marks)
     error = np.abs(marks.onset.astype(np.float32) - marks.onset).max()
     if error * sfreq >= 0.5:

@@ -31,7 +31,7 @@ _ENDINGS = {
     "nedf": (".nedf",),
     "nicolet": (".data",),
     "nihon": (".eeg",),
-    "nsx": (".ns2", ".ns3", ".ns4", ".ns5", ".ns6"),
+    "nsx": (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6"),
     "persyst": (".lay",),
     "snirf": (".snirf",),
 }

@@ -15,21 +15,19 @@ _SPELT = str.maketrans(
 _SHIFT_JIS_MICROVOLT = "\x83\xcaV"  # as Japanese recorders write it, and MNE reads it
 
 
-def decoded(content: bytes, code_page: str = "cp1252") -> tuple[str, bool]:
-    """Return a file's text, and whether all of it is in UTF-8 or UTF-16.
-
-    Other lines are taken to be in `code_page`, since editors leave mixed files.
-    """
+def decoded(content: bytes, code_page: str = "") -> tuple[str, bool]:
+    """Return a file's text, and whether all of it is in UTF-8 or UTF-16."""
     with suppress(UnicodeDecodeError):
         return content.decode(json.detect_encoding(content)), True
-
-    def line_of(line: bytes) -> str:
-        for encoding in ("utf-8-sig", code_page):
-            with suppress(UnicodeDecodeError, LookupError):
-                return line.decode(encoding)
-        return line.decode("cp1252", "replace")
-
-    return "".join(map(line_of, content.splitlines(keepends=True))), False
+    with suppress(UnicodeDecodeError, LookupError):
+        return content.decode(code_page), False
+    # Only the stray bytes are Windows-1252: another program may have written the rest.
+    text = re.sub(
+        "[\udc80-\udcff]",
+        lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"),
+        content.decode("utf-8-sig", "surrogateescape"),
+    )
+    return text, False
 
 
 def utf8_if_valid(latin: str) -> str:

@@ -102,6 +102,29 @@ def test_a_single_file_gets_its_sidecars(command, eeg, tmp_path):
     assert mne_bids.read_raw_bids(bids_path(tmp_path / "own")).info["bads"] == ["Pz"]
 
 
+def test_places_and_the_files_own_events_reach_the_output(command, eyes, tmp_path):
+    raw = eyes.copy().drop_channels("IO2")
+    ch_pos = {name: [0.01, 0.002 * i, 0.09] for i, name in enumerate(raw.ch_names)}
+    fiducials = {"nasion": [0, 0.1, 0], "lpa": [-0.08, 0, 0], "rpa": [0.08, 0, 0]}
+    raw.set_montage(
+        mne.channels.make_dig_montage(ch_pos, **fiducials, coord_frame="head")
+    )
+    options = {"format": "EDF", "allow_preload": True, "verbose": "error"}
+    path = mne_bids.write_raw_bids(raw, bids_path(tmp_path / "bids"), **options)
+    assert command("clean", path.fpath, "-o", out := tmp_path / "a_raw.fif")[0] == 0
+    places = [r.info["chs"][0]["loc"][:3] for r in (raw, mne.io.read_raw(out))]
+    assert_allclose(*places, atol=1e-6)
+
+    path.fpath.unlink()
+    next(path.root.rglob("*_events.tsv")).unlink()
+    raw.set_annotations(mne.Annotations(2, 1, "BAD_x"))
+    raw.save(path.fpath.with_suffix(".fif"))  # it becomes BrainVision
+    assert command("clean", path.root, "-o", out := tmp_path / "out")[0] == 0
+    after = mne_bids.read_raw_bids(bids_path(out))
+    assert list(after.annotations.description) == ["BAD_x"]
+    assert_allclose(after.info["chs"][0]["loc"][:3], places[0], atol=1e-6)
+
+
 def test_an_edited_sidecar_outdates_the_output(command, eeg, tmp_path, statuses):
     arguments = ("clean", eeg.root, "-o", out := tmp_path / "out")
     command(*arguments)
@@ -152,6 +175,8 @@ def test_each_run_takes_its_own_room(command, noisy, tmp_path, summary, read):
         assert_allclose(read(run.copy().update(root=out).fpath), expected, 1e-6, 1e-20)
     found = named.copy().update(root=out).find_empty_room()
     assert found.fpath == rooms[1].copy().update(root=out).fpath
+    sidecar = json.loads(next(out.rglob("sub-01*_meg.json")).read_text("utf-8"))
+    assert sidecar["AssociatedEmptyRoom"].startswith("bids:raw:sub-emptyroom/")
 
     shutil.rmtree(root / "sub-emptyroom")
     command("clean", root, "-o", tmp_path / "none", "--fit-on", "auto", *FAST)

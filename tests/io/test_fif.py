@@ -1,6 +1,7 @@
 """FIF output: what it cannot hold, and which files it may replace."""
 
 import datetime
+import os
 import warnings
 
 import mne
@@ -142,6 +143,58 @@ def test_replacing_leaves_no_old_parts(tmp_path, kind, old, new):
     options = {} if new == "whole" else {"split_size": "1.6MB", "split_naming": new}
     parts = write_recording(inst, path, overwrite=True, **options)
     assert set(tmp_path.iterdir()) == {*parts, namesake}
+
+
+def test_what_a_killed_run_left_is_removed(tmp_path):
+    path = tmp_path / "a_raw.fif"
+    write_recording(long("raw"), path, split_size=SPLIT)[0].unlink()
+    (tmp_path / ".a_raw.fif.partial-x").mkdir()
+    parts = write_recording(long("raw"), path, overwrite=True, split_size="1.6MB")
+    assert set(tmp_path.iterdir()) == set(parts)
+
+
+def test_an_old_first_part_never_leads_on_to_new_ones(tmp_path, monkeypatch):
+    def interrupted(draft, part, move=os.replace):
+        move(draft, part)
+        raise KeyboardInterrupt
+
+    write_recording(long("raw"), path := tmp_path / "a_raw.fif", split_size=SPLIT)
+    monkeypatch.setattr(os, "replace", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        write_recording(long("raw"), path, overwrite=True, split_size=SPLIT)
+    assert not path.exists()
+
+
+def test_the_longest_name_is_written(tmp_path):
+    assert write_recording(eeg(), tmp_path / f"{'睁' * 82}_raw.fif")[0].exists()
+
+
+def test_an_info_that_fif_cannot_hold_is_refused_before_the_fit(tmp_path):
+    raw = eeg()
+    raw.info["proc_history"].append({"creator": "by hand", "date": (2**40, 0)})
+    with pytest.raises(ValueError, match="cannot save this recording's Info"):
+        check_format(raw, tmp_path / "a_raw.fif")
+
+
+def test_a_memory_map_outlasts_the_writing(tmp_path):
+    (source,) = write_recording(eeg(), tmp_path / "a_raw.fif")
+    raw = mne.io.read_raw(source, preload=str(mapped := tmp_path / "samples.dat"))
+    write_recording(raw, tmp_path / "b_raw.fif")
+    assert mapped.exists()
+
+
+def test_joined_files_of_two_precisions_are_streamed(tmp_path):
+    files = [
+        eeg().save(tmp_path / f"{f}_raw.fif", fmt=f)[0] for f in ("single", "double")
+    ]
+    with pytest.warns(RuntimeWarning, match="same data format"):
+        raw = mne.concatenate_raws([mne.io.read_raw(file) for file in files])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rn.RefnoiseWarning)  # there is nothing to gain
+        stream = (
+            rn.ReferenceRegression(picks="Fp1", ref_picks="Cz").fit(raw).stream(raw)
+        )
+        assert_array_equal(stream["Cz"][0], raw["Cz"][0])
 
 
 def test_a_renamed_copy_does_not_take_its_originals_parts_along(tmp_path):

@@ -6,8 +6,9 @@ import sys
 import mne
 import numpy as np
 import pytest
+from mne.io.constants import FIFF
 from numpy.testing import assert_allclose
-from scipy.io import savemat
+from scipy.io import loadmat, savemat
 
 import mne_refnoise as rn
 from mne_refnoise.core.recording import Recording
@@ -150,7 +151,9 @@ def test_renamed_and_incomplete_brainvision(tmp_path, make_brainvision):
     with pytest.warns(rn.RefnoiseWarning, match="which is missing. Reading b"):
         assert len(rn.read_recording(samples).annotations) == 1
     samples.write_bytes(samples.read_bytes()[:4000])
-    assert "truncated (it holds 500 of 1000" in refusal(tmp_path / "b.vhdr")
+    assert "truncated (it holds 500 of 1000" in refusal(header := tmp_path / "b.vhdr")
+    header.write_bytes(header.read_bytes().replace(b"MULTIPLEXED", b"VECTORIZED"))
+    assert "truncated" in refusal(header, allow_truncated=True)  # channels would mix
     samples.unlink()
     assert "belongs with it is missing" in refusal(tmp_path / "b.vhdr")
 
@@ -178,6 +181,8 @@ def test_bti_files_go_to_mnes_reader_with_their_config(fif, monkeypatch, name):
     assert rn.read_recording(folder / name) is raw
     assert calls == [(folder / name, folder / "config", None)]
     assert is_bti(folder / name) == (name != "renamed")  # which a study would find
+    if name != "renamed":
+        assert rn.read_recording(folder) is raw  # as BIDS names it
 
 
 def test_a_file_is_called_truncated_only_when_it_is(fif, make_edf):
@@ -195,6 +200,39 @@ def test_a_file_is_called_truncated_only_when_it_is(fif, make_edf):
         assert "damaged" in refusal(path)
 
 
+def test_missing_samples_are_noticed_before_any_work(tmp_path, smooth_noise):
+    path = eeglab(tmp_path / "a.set", np.zeros((2, 400)))
+    fields = loadmat(path, simplify_cells=True)["EEG"]
+    fields |= {"data": "a.fdt", "chanlocs": table(labels=["Fp1", "Cz"])}
+    savemat(path, {"EEG": fields}, False)
+    smooth_noise(2, 300).astype("<f4").tofile(tmp_path / "a.fdt")
+    assert "truncated (its last samples" in refusal(path)
+    (eximia := tmp_path / "a.nxe").write_bytes(bytes(128 * 100 - 6))
+    assert "truncated" in refusal(eximia)
+
+
+def test_an_ordinary_brainvision_file_goes_on_to_bids(tmp_path, make_brainvision):
+    mne_bids = pytest.importorskip("mne_bids")  # which opens the header again
+    raw = rn.read_recording(make_brainvision(tmp_path / "a.vhdr"))
+    path = mne_bids.BIDSPath(subject="1", task="a", root=tmp_path / "bids")
+    assert mne_bids.write_raw_bids(raw, path, verbose="error").fpath.exists()
+
+
+def test_epochs_of_early_mne_in_a_file_that_was_edited_in_place(fif):
+    epochs = mne.make_fixed_length_epochs(mne.io.read_raw(fif), preload=True)
+    epochs.save(path := fif.with_name("a-epo.fif"))
+    data = bytearray(path.read_bytes())
+    for kind in (FIFF.FIFF_BLOCK_START, FIFF.FIFF_BLOCK_END):
+        tag = struct.pack(">4i", kind, FIFF.FIFFT_INT, 4, 0)
+        data = data.replace(
+            tag + FIFF.FIFFB_MNE_EPOCHS.to_bytes(4), tag + b"\0\0\0\x7a"
+        )
+    # MNE-C appends a new tag, and leads there and back. The second tag spans 36 to 56.
+    struct.pack_into(">i", data, 48, len(data))
+    path.write_bytes(data + struct.pack(">4i", FIFF.FIFF_NOP, 0, 0, 56))
+    assert_allclose(rn.read_recording(path).get_data(), epochs.get_data())
+
+
 def test_intact_files_are_not_called_damaged(tmp_path, make_edf):
     mne.write_events(events := tmp_path / "a-eve.fif", np.array([[1, 0, 1]]))
     hypnogram = make_edf(
@@ -210,6 +248,7 @@ def test_intact_files_are_not_called_damaged(tmp_path, make_edf):
     )
     (lone := tmp_path / "c,rfDC").write_bytes(b"1")
     causes = {
+        make_edf(tmp_path / "a.rec", {"Cz": 100}): "end in .edf",
         wide: "end in .bdf",
         link: "datalad get",
         pointer: "git lfs",

@@ -131,7 +131,7 @@ def _number(value: Any, what: str) -> float:
     """Read a number from a sidecar; NaN stands for ``n/a``."""
     if is_missing(value):
         return math.nan
-    text = str(value).replace("\N{MINUS SIGN}", "-")
+    text = str(value)
     if re.fullmatch(r"-?\d+,\d+", text):
         warn(f"{what} has a comma, which is taken for the decimal point.")
         text = text.replace(",", ".")

@@ -16,8 +16,6 @@ from ...core.recording import Recording
 from .numbers import enclosing
 from .source import Source, Storage
 
-_SAME = 0.01  # of a digital step; single precision is five times finer
-_ON_GRID = 1e-6  # of a digital step: what is left of scaling there and back
 # A changed signal keeps its own rate if less than this share of its power lies above
 # half of that. Otherwise it takes the rate of the others.
 _ALIASED = 1e-4
@@ -25,7 +23,6 @@ _LEAKAGE = 4  # bins; a Blackman window spreads a frequency over three on each s
 _GLANCE = 256  # samples of each chunk, from which a typical change is taken
 _STEPS_PER_CHANGE = 4  # rounding then adds under 1% to the power of the changes
 _COARSER = 1.1  # a step that grows by less costs under 1 dB, and is not warned of
-_LOWEST_WHOLE, _HIGHEST_WHOLE = -9e6, 8e7  # a range from there fits eight characters
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -44,7 +41,6 @@ class _Survey:
 
     stored: Storage | None
     is_as_read: bool
-    is_on_grid: bool  # the source's scale gives them back
     is_whole: bool = True
     low: float = np.inf
     high: float = -np.inf
@@ -59,10 +55,6 @@ class _Survey:
             changes = np.abs(np.diff(samples[:_GLANCE]))
             self.change = max(self.change, np.median(changes))
         self.is_whole = self.is_whole and np.array_equal(samples, samples.round())
-        if self.stored and self.is_on_grid:
-            digital = self.stored.digital(samples)
-            nearest = digital.round().clip(*self.stored.signal.digital_range())
-            self.is_on_grid = np.abs(digital - nearest).max() < _ON_GRID
         if self.stored and self.stored.rate < 1 and not self.is_as_read:
             tapered = (samples - samples.mean()) * np.blackman(len(samples))
             powers = np.abs(np.fft.rfft(tapered)) ** 2
@@ -75,19 +67,15 @@ def _survey(recording: Recording, source: Source | None) -> list[_Survey]:
     """Read the data once, and compare them with the source."""
     names = recording.info["ch_names"]
     storages = source.storages if source else [None] * len(names)
-    surveys = [_Survey(s, bool(s and s.is_copied), bool(s)) for s in storages]
-    # One step is 1 in a trigger channel, whatever its header says.
-    steps = [min(storage.step, 1) if storage else 0 for storage in storages]
+    surveys = [
+        _Survey(stored, bool(stored and stored.is_copied)) for stored in storages
+    ]
     everything = np.arange(len(names)), [(0, recording.n_times)]
     for start, chunk in recording.chunks(*everything):
         check_finite(chunk, names)
-        span = start, start + chunk.shape[1]
-        rows = np.flatnonzero([survey.is_as_read for survey in surveys])
-        if source and len(rows):
-            for row, read in zip(rows.tolist(), source.read(rows, *span), strict=True):
-                if np.abs(chunk[row] - read).max() > _SAME * steps[row]:
-                    loaded = source.read_as_loaded(row, *span)
-                    surveys[row].is_as_read = np.array_equal(chunk[row], loaded)
+        rows = [row for row, survey in enumerate(surveys) if survey.is_as_read]
+        for row in source.changed(rows, start, chunk) if source and rows else ():
+            surveys[row].is_as_read = False
         for survey, samples in zip(surveys, chunk, strict=True):
             survey.add(samples)
     return surveys
@@ -119,11 +107,8 @@ def _storage(channel: dict, survey: _Survey, width: int, source_width: int) -> S
         first, last = stored.signal.digital_range()
         fits = width >= source_width or least <= first < last <= most
         # MNE decodes triggers in one way for EDF and in another for BDF.
-        is_copied = survey.is_as_read and (width == source_width or not is_trigger)
-        if fits and (is_copied or (survey.is_on_grid and not is_trigger)):
-            signal = _valid_scale(stored.signal, width)
-            rate = stored.rate if is_copied else Fraction(1)
-            return Storage(signal, stored.unit_size, rate, is_copied, is_changed=False)
+        if survey.is_as_read and fits and (width == source_width or not is_trigger):
+            return replace(stored, signal=_valid_scale(stored.signal, width))
         is_slow = not is_trigger and survey.aliased_power <= _ALIASED * survey.power
         rate = stored.rate if is_slow else Fraction(1)
         is_changed = not survey.is_as_read
@@ -135,8 +120,6 @@ def _storage(channel: dict, survey: _Survey, width: int, source_width: int) -> S
         # MNE and BioSemi take a BDF file's digital values for the codes.
         if (least <= low and high <= most) or (is_trigger and width == 3):
             limits = least, most
-        elif high - low <= most - least and _LOWEST_WHOLE < low < _HIGHEST_WHOLE:
-            limits = int(low), int(low) + most - least
         elif is_trigger:
             limits = 0, most - least
     return replace(storage, signal=storage.signal.scaled(limits, (least, most)))
@@ -152,13 +135,12 @@ def choose_storage(
     for channel, survey in zip(recording.info["chs"], surveys, strict=True):
         storage = _storage(channel, survey, width, source_width)
         storages.append(storage)
+        lowest = float(storage.signal.physical_min)
         top = float(storage.signal.physical_max) if width == 2 else 2**24 - 1
-        if storage.is_code and survey.high > top:
+        if storage.is_code and not lowest <= survey.low <= survey.high <= top:
             wrapped.append(channel["ch_name"])
         if survey.stored:
             needed = survey.stored.step
-        elif recording.inst.orig_format == "short":
-            needed = channel["cal"] * channel["range"]
         else:  # floats have no step of their own, so the signal's changes decide
             needed = survey.change / _STEPS_PER_CHANGE
         is_exact = survey.is_whole and storage.step == 1

@@ -16,6 +16,8 @@ from ...core.edf import Signal, digital_values, read_header, record_starts
 from ...core.mne_private import EdfSamples, Part, parts_of
 from ..formats import is_edf
 
+_SAME = 0.01  # of a digital step; single precision is five times finer
+
 
 @dataclass(frozen=True)
 class Storage:
@@ -32,11 +34,6 @@ class Storage:
     def step(self) -> float:
         """The size of a digital step, in the unit of the Raw."""
         return abs(self.signal.grid()[0]) * self.unit_size
-
-    def digital(self, samples: np.ndarray) -> np.ndarray:
-        """Put samples on the digital scale, without rounding them."""
-        step, zero = self.signal.grid()
-        return (samples / self.unit_size - zero) / step
 
 
 @dataclass
@@ -77,7 +74,9 @@ class Source:
         self._headers = [read_header(file.path) for file in files]
         self.part, self.file, self.header = parts[0], files[0], self._headers[0]
         self.stretches = _lined_up(raw, parts) if is_continuous else []
-        self.storages = [self._storage(*named) for named in enumerate(raw.ch_names)]
+        self.storages = [
+            self._storage(row, name) for row, name in enumerate(raw.ch_names)
+        ]
 
     def _storage(self, channel: int, name: str) -> Storage | None:
         if (row := self.part.rows[channel]) < 0:
@@ -91,11 +90,9 @@ class Source:
             own = header.signals[file.signals[own_row]]
             scales.add((own.grid(), own.unit, file.rate(own_row), file.width))
         rate = self.file.rate(row) if self.stretches else Fraction(0)
-        is_in_all = all(stretch.part.rows[channel] >= 0 for stretch in self.stretches)
-        is_copied = rate > 0 and is_in_all and len(scales) == 1
-        return Storage(
-            signal, self.file.unit_sizes[row], rate or Fraction(1), is_copied
-        )
+        is_copied = rate > 0 and len(scales) == 1
+        unit_size = self.file.unit_sizes[row]
+        return Storage(signal, unit_size, rate or Fraction(1), is_copied, False)
 
     def clock(self) -> tuple[float, float]:
         """Return when the file's first record starts, and the Raw after that."""
@@ -112,18 +109,18 @@ class Source:
             if first < last:
                 yield stretch, first, last
 
-    def read(self, channels: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """Return what the Raw's samples were when it was read."""
-        spans = self._overlaps(start, stop)
-        return np.hstack([s.file.read(s.part.rows[channels], *ab) for s, *ab in spans])
-
-    def read_as_loaded(self, channel: int, start: int, stop: int) -> np.ndarray:
-        """Return a slow channel as MNE upsampled it, if the Raw was cropped first."""
-        pieces = [
-            stretch.as_loaded(channel)[first - stretch.first : last - stretch.first]
-            for stretch, first, last in self._overlaps(start, stop)
-        ]
-        return np.concatenate(pieces)
+    def changed(self, rows: list[int], start: int, chunk: np.ndarray) -> Iterator[int]:
+        """Yield those rows of a chunk of the Raw that are not as they were read."""
+        spans = list(self._overlaps(start, start + chunk.shape[1]))
+        as_read = np.hstack([s.file.read(s.part.rows[rows], a, b) for s, a, b in spans])
+        for row, read in zip(rows, as_read, strict=True):
+            storage = self.storages[row]
+            if storage and np.abs(chunk[row] - read).max() > _SAME * storage.step:
+                loaded = [
+                    s.as_loaded(row)[a - s.first : b - s.first] for s, a, b in spans
+                ]
+                if not np.array_equal(chunk[row], np.concatenate(loaded)):
+                    yield row
 
     def is_shifted(self, rate: Fraction) -> bool:
         """Tell whether cropping has put a signal's samples between the output's."""

@@ -263,7 +263,8 @@ def _quantised(
         rate = storage.rate
         samples = interpolate(np.pad(samples, beyond, "edge"), rate, _REACH)
         kept = slice(int(margin * rate), int((margin + stop - start) * rate))
-        digital = storage.digital(samples[kept]).round()
+        step, zero = storage.signal.grid()
+        digital = ((samples[kept] / storage.unit_size - zero) / step).round()
         if not storage.is_code:  # a code loses its upper bytes instead
             digital = digital.clip(*digital_limits(width))
         yield row, digital.astype(np.int64).astype(np.int32)

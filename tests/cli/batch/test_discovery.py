@@ -40,7 +40,8 @@ def test_content_counts_and_not_the_name(noisy, tmp_path):
     mne.io.write_info(tmp_path / "header_raw.fif", noisy.info)
     eeg = rn.simulation.simulate_eyes(duration=5).raw
     rn.write_recording(eeg, tmp_path / "s2_eve.edf")
-    (tmp_path / "s3.rec").write_bytes((tmp_path / "s2_eve.edf").read_bytes())
+    for name in ("s3.rec", "s5"):
+        (tmp_path / name).write_bytes((tmp_path / "s2_eve.edf").read_bytes())
     for name in (
         "damaged_raw.fif",
         "damaged-trans.fif",
@@ -50,13 +51,13 @@ def test_content_counts_and_not_the_name(noisy, tmp_path):
     ):
         (tmp_path / name).write_text("0       1       2\n" * 20)
     assert sorted(planned(tmp_path)) == [
-        *("damaged_raw.fif", "s1_head.fif.gz", "s2_eve.edf", "s3.rec", "s4.lay")
+        *("damaged_raw.fif", "s1_head.fif.gz", "s2_eve.edf", "s3.rec", "s4.lay", "s5")
     ]
 
 
 def test_every_bids_recording_is_found(tmp_path):
     names = ("a_meg/c,rfDC", "a_meg/config", "b_meg.pdf/0", "b_meg.pdf/config")
-    for name in (*names, "c_meg.kdf", "c_meg.json"):
+    for name in (*names, "c_meg.kdf", "c_meg.json", "c_markers.sqd"):
         path = tmp_path / f"sub-01/meg/sub-01_task-{name}"
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()

@@ -1,3 +1,4 @@
+import csv
 import importlib
 import shutil
 
@@ -54,6 +55,11 @@ def test_other_options_are_noticed(command, study, tmp_path, read, summary, stat
     command("clean", study / "b_raw.fif", "-o", out, *other, "--overwrite")
     assert statuses(out) == ["cleaned", "earlier", "earlier"]
     moved = shutil.copytree(out, tmp_path / "moved", copy_function=shutil.copy)
+    saved = moved / "summary.csv"  # as Excel saves it in much of Europe
+    with saved.open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.reader(file))
+    with saved.open("w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file, delimiter=";").writerows(rows)
     assert command("clean", study, "-o", moved, *FAST)[0] == 1
     assert statuses(moved) == ["skipped", "outdated", "skipped"]
     assert "other options" not in summary(moved)["a_raw.fif"]["message"]
@@ -119,6 +125,19 @@ def test_an_interrupted_run_is_on_record(
     assert statuses(out) == ["skipped", "outdated", "outdated"]
     command("clean", study, "-o", tmp_path / "killed", *FAST)
     assert statuses(tmp_path / "killed") == ["outdated"] * 3  # any may be replaced
+
+
+def test_a_job_that_a_cluster_repeats_counts_as_cleaned(
+    command, study, tmp_path, monkeypatch, statuses
+):
+    def twice(jobs, _):  # as when a worker dies before its result is fetched
+        list(in_processes(jobs, 1))
+        yield from in_processes(jobs, 1)
+
+    in_processes = runner.in_processes
+    monkeypatch.setattr(runner, "in_processes", twice)
+    command("clean", study / "a_raw.fif", "-o", tmp_path / "out", *FAST)
+    assert statuses(tmp_path / "out") == ["cleaned"]
 
 
 def test_replacing_a_split_output_leaves_no_parts(command, long, tmp_path):

@@ -125,6 +125,13 @@ def test_meg_without_references(command, tmp_path, read):
     assert_refused(command(*arguments, "--no-array"), "reference")
 
 
+def test_a_label_that_edf_respells_is_still_compared(command, eyes, tmp_path):
+    raw = eyes.raw.copy().rename_channels({"Fp1": "Fp1-Réf"})
+    (source,) = rn.write_recording(raw, tmp_path / "a_raw.fif")
+    status, printed, _ = command("clean", source, "-o", tmp_path / "o.edf")
+    assert status == 0 and "median of 19 channels" in printed
+
+
 def test_reader_options_and_bdf(command, eyes, tmp_path):
     rn.write_recording(eyes.raw, source := tmp_path / "in.bdf")
     option = ("--read-option", "exclude=['Cz']")
@@ -186,6 +193,12 @@ def test_a_room_with_other_channels(command, noisy, recording, tmp_path, read):
     assert status == 0 and all(name in error for name in gone)
     expected = rn.FDAF().fit_transform(mne.io.read_raw(source)).get_data()
     assert_allclose(read(out), expected, 1e-6, 1e-20)
+
+    marked = noisy.copy()
+    marked.info["bads"] = ["REF 040"]  # good in the empty room
+    marked.save(source, overwrite=True)
+    assert command("clean", source, *options, "--fit-on", recording)[0] == 0
+    assert_allclose(read(out)[1:-1], expected, 1e-6, 1e-20)
 
     run.rename_channels({name: f"x{name}" for name in run.ch_names[2:]})
     run.save(source, overwrite=True)

@@ -44,6 +44,7 @@ def amended(tmp_path):
         lambda text: text.replace("\n", "\r"),
         lambda text: "\n" + text.replace("\t", " \t").replace("\n", "\t\n\t\t\n"),
         lambda text: text.replace("status", "Status").replace("bad", '"Bad"'),
+        lambda text: text.replace("µV\tgood", '"µ"V\tgood'),
         lambda text: text.replace("trial_type", "Trial Type"),
         lambda text: text.replace("VEOG", "veog").replace("Cz", "CZ"),
     ],
@@ -89,6 +90,18 @@ def test_what_cannot_be_understood_is_refused(amended, name, text, message):
 def test_what_is_doubtful_is_named(amended, name, text, message):
     with pytest.warns(rn.RefnoiseWarning, match=message):
         amended({f"{RUN}_{name}": text})
+
+
+def test_opm_references_are_told_by_their_type(tmp_path):
+    (tmp_path / RUN).parent.mkdir(parents=True)
+    (tmp_path / f"{RUN}_channels.tsv").write_text(
+        "name\ttype\na\tMEGMAG\nb\tMEGREFMAG\n"
+    )
+    raw = mne.io.RawArray(np.zeros((2, 9)), mne.create_info(["a", "b"], 100, "mag"))
+    coils = [ch["coil_type"] for ch in raw.info["chs"]]
+    apply_sidecars(raw, BidsFile.find(tmp_path / f"{RUN}_eeg.edf"))
+    assert raw.get_channel_types() == ["mag", "ref_meg"]
+    assert [ch["coil_type"] for ch in raw.info["chs"]] == coils
 
 
 def test_inheritance(amended):

@@ -236,6 +236,20 @@ def test_triggers_flat_channels_and_averages(tmp_path):
     assert (list(marks.onset), list(marks.description)) == ([0.2], ["flash"])
 
 
+def test_bdf_holds_trigger_codes_of_24_bits(tmp_path):
+    codes = 2**23 + np.arange(1000.0)
+    raw = eeg(names=["Status"], types="stim").apply_function(lambda _: codes, "all")
+    write_recording(raw, path := tmp_path / "out.bdf")
+    stored = edfio.read_bdf(path).signals[0].digital
+    np.testing.assert_array_equal(stored % 2**24, codes)
+
+
+def test_a_drift_that_costs_resolution_is_warned_of(tmp_path):
+    raw = eeg().apply_function(lambda x: x / 100 + np.linspace(0, 0.1, 1000) ** 4 * 1e3)
+    with pytest.warns(RefnoiseWarning, match="too coarse.*drift"):
+        write_recording(raw, tmp_path / "out.edf")
+
+
 def test_what_edf_cannot_hold_is_refused(tmp_path):
     with_nan = eeg().apply_function(lambda x: np.where(x > 0, x, np.nan), "Cz.")
     with_nan.save(tmp_path / "nan_raw.fif")

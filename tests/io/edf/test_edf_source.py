@@ -178,6 +178,39 @@ def test_joined_files_keep_their_values(make_edf, tmp_path):
         assert after[label] == (first[label][0], first[label][1] + second[label][1])
 
 
+def test_joined_files_of_other_scales_keep_their_volts(make_edf, tmp_path):
+    signals = {"Cz": 100}, {"Cz": (100, {"low": -200, "high": 200})}
+    paths = [make_edf(tmp_path / f"{i}.edf", s, 3) for i, s in enumerate(signals)]
+    joined = mne.concatenate_raws([mne.io.read_raw(path) for path in paths])
+    back = mne.io.read_raw(written(joined, paths[0]))
+    assert_allclose(back.get_data(), joined.get_data(), 0, 5e-9)
+
+
+def test_a_night_keeps_its_records_and_its_date_moves_at_midnight(make_edf, tmp_path):
+    texts = {"time": "23.59.30", "duration": 30, "reserved": ""}
+    path = make_edf(tmp_path / "in.edf", {"Cz": 3000}, 3, **texts)
+    after = edfio.read_edf(written(rn.read_recording(path).crop(30), path))
+    assert after.data_record_duration == 30
+    assert after.local_recording_identification == "Startdate 03-MAR-2020 A1 T2 E3"
+
+
+def test_a_date_that_was_blanked_by_hand_stays_so(make_edf, tmp_path):
+    path = make_edf(tmp_path / "in.edf", {"Cz": 100}, date="01.01.85", reserved="")
+    assert written(rn.read_recording(path), path).read_bytes() == path.read_bytes()
+
+
+def test_an_annotation_of_two_lines_is_kept(make_edf, tmp_path):
+    path = make_edf(tmp_path / "in.edf", {"Cz": 100}, notes=[(1, b"+1\x14a\nb")])
+    assert notes(rn.read_recording(path)) == [(1, "a\nb")]
+
+
+def test_a_scaled_trigger_keeps_its_codes_as_bdf(make_edf, tmp_path):
+    scale = {"unit": "", "low": 0, "high": 65535, "values": np.arange(2000) - 2**15}
+    path = make_edf(tmp_path / "in.edf", {"Cz": 100, "Status": (100, scale)})
+    back = mne.io.read_raw(written(rn.read_recording(path), path, "out.bdf"))
+    assert_array_equal(back["Status"][0][0], np.arange(2000))
+
+
 def test_resampling_and_added_channels(sleep):
     expect("Limited 1 annotation")
     raw = mne.io.read_raw(sleep, preload=True).pick(["Fp1", "Cz", "SpO2"]).resample(100)
@@ -267,6 +300,14 @@ def test_the_source_can_be_named(sleep):
     assert contents(output) == contents(sleep)
 
 
+def test_a_named_source_lends_its_fields_to_channels_by_type(make_edf, tmp_path):
+    path = make_edf(tmp_path / "in.edf", {"ECG I": (100, {"unit": "mV"})})
+    raw = mne.io.read_raw(path, infer_types=True)
+    array = mne.io.RawArray(raw.get_data(), raw.info)
+    output = rn.write_recording(array, tmp_path / "out.edf", source=path)[0]
+    assert edfio.read_edf(output).signals[0].physical_dimension == "mV"
+
+
 @pytest.mark.parametrize("start", [0, 12])
 @pytest.mark.parametrize("name", ["out.edf", "out_raw.fif"])
 @by_reader
@@ -325,6 +366,14 @@ def test_removed_annotations_stay_removed(make_edf, tmp_path):
     raw = rn.read_recording(path)
     assert len(edfio.read_edf(written(raw, path)).annotations) == 2
     assert b"Mrs" not in written(raw.set_annotations(None), path).read_bytes()
+
+
+def test_annotations_at_one_time_keep_their_own_ends(make_edf, tmp_path):
+    expect("Limited 2 annotation")
+    stated = [(19, b"+19\x1530\x14Sleep stage W"), (19, b"+19\x154\x14Arousal")]
+    path = make_edf(tmp_path / "in.edf", {"Cz": 100}, notes=stated)
+    kept = edfio.read_edf(written(rn.read_recording(path), path)).annotations
+    assert {n.text: n.duration for n in kept} == {"Sleep stage W": 30, "Arousal": 4}
 
 
 def test_annotations_in_other_code_pages(make_edf, tmp_path):
