@@ -11,6 +11,8 @@ _MOST_SAMPLES_PER_RECORD = 200_000
 _MOST_RECORDS = 10**_WIDTH - 1
 _LONGEST_RECORD = 10  # s, unless that holds few samples of the slowest signal:
 _SLOWEST_SAMPLES = 100
+# Not every reader knows exponents, so they serve only where decimals run out.
+_LEAST_PLAIN, _MOST_PLAIN = 1e-3, 9e6
 _EXACT, _SINGLE_PRECISION = 1e-13, 1e-7  # relative errors of the sampling rate
 
 
@@ -29,8 +31,7 @@ def _field(value: float, rounding: str) -> str:
         rounded = exact.quantize(last_place, rounding).normalize()
         plain.append(f"{rounded:f}")
         scientific.append(f"{rounded:E}".replace("E+", "E"))
-    # Not every reader knows exponents, so they serve only where decimals run out.
-    texts = plain if 1e-3 <= abs(value) < 9e6 else plain + scientific
+    texts = plain if _LEAST_PLAIN <= abs(value) < _MOST_PLAIN else plain + scientific
     fitting = [text for text in texts if len(text) <= _WIDTH]
     return min(fitting, key=lambda text: abs(Decimal(text) - exact))
 
