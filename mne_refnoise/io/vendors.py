@@ -6,8 +6,9 @@ import inspect
 import struct
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import mne
@@ -171,6 +172,22 @@ def _brainvision(opener: Opener) -> Any:
     return raw
 
 
+def _persyst(opener: Opener) -> Any:
+    """Open a layout file, which Persyst writes in the code page of Windows."""
+    with suppress(UnicodeDecodeError):  # MNE takes that of the locale
+        return opener.call(mne.io.read_raw_persyst)
+    warn(f"{opener.path.name} is not in UTF-8; read as Windows-1252.")
+    text = opener.path.read_text("cp1252", "replace")
+    name = PureWindowsPath(brainvision.field(text, "File") or "").name.strip()
+    samples = opener.path.absolute().with_name(name)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).symlink_to(samples)
+        (copy := Path(folder, opener.path.name)).write_text(text, "locale", "replace")
+        raw = opener.call(mne.io.read_raw_persyst, copy)
+    raw.filenames = [samples]
+    return raw
+
+
 def _eeglab(opener: Opener) -> Any:
     is_epoched = opener.options.keys() & {"events", "event_id"}
     if not is_epoched:
@@ -310,4 +327,5 @@ _OPENERS: dict[str | None, Callable[[Opener], Any]] = {
     "fif": _fif,
     "kit": _kit,
     "nicolet": lambda opener: opener.call(mne.io.read_raw_nicolet, ch_type="eeg"),
+    "persyst": _persyst,
 }

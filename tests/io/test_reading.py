@@ -2,6 +2,7 @@
 
 import struct
 import sys
+import warnings
 
 import mne
 import numpy as np
@@ -17,6 +18,12 @@ from mne_refnoise.io.formats import is_bti, looks_like_recording
 from mne_refnoise.io.sources import source_files
 
 pytestmark = pytest.mark.filterwarnings("error")
+PERSYST = (
+    "[FileInfo]\nFile=a.dat\nSamplingRate=100\nCalibration=0.1\nWaveformCount=1\n"
+    "DataType=7\n[Patient]\nSex=\nHand=\nBirthDate=01/02/70\nTestDate=03/02/2020\n"
+    "TestTime=10:00:00\n[ChannelMap]\nCz=1\n"
+    "[SampleTimes]\n0=36000.0\n300=36003.01\n600=36066.01\n[Comments]\n"
+)
 
 
 @pytest.fixture
@@ -161,15 +168,22 @@ def test_renamed_and_incomplete_brainvision(tmp_path, make_brainvision):
 @pytest.mark.parametrize("name", ["a.lay", "renamed.lay"])
 def test_pauses_of_persyst(tmp_path, smooth_noise, name):
     (100 * smooth_noise(1, 1000)).astype("<i4").tofile(tmp_path / "a.dat")
-    (path := tmp_path / name).write_text(
-        "[FileInfo]\nFile=a.dat\nSamplingRate=100\nCalibration=0.1\nWaveformCount=1\n"
-        "DataType=7\n[Patient]\nSex=\nHand=\nBirthDate=01/02/70\nTestDate=03/02/2020\n"
-        "TestTime=10:00:00\n[ChannelMap]\nCz=1\n"
-        "[SampleTimes]\n0=36000.0\n300=36003.01\n600=36066.01\n[Comments]\n"
-    )
+    (path := tmp_path / name).write_text(PERSYST)
     assert Recording(mne.io.read_raw(path).crop(1)).segments == [(0, 500), (500, 900)]
     texts = rn.read_recording(path).annotations.description
     assert list(texts) == ["BAD boundary (pause of 60 s)", "EDGE boundary"]
+
+
+def test_persyst_in_the_code_page_of_windows(tmp_path):
+    np.arange(1000, dtype="<i4").tofile(samples := tmp_path / "Müller.dat")
+    text = PERSYST.replace("a.dat", samples.name) + "2.0,0.0,0,100,fermé\n"
+    (path := tmp_path / "Müller.lay").write_text(text, "cp1252", newline="\r\n")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*read as Windows-1252")  # by the locale
+        raw = rn.read_recording(path)
+    assert list(raw.annotations.description)[::2] == ["fermé", "EDGE boundary"]
+    np.testing.assert_allclose(raw.get_data()[0], 1e-7 * np.arange(1000))
+    assert set(source_files(raw)) == {path, samples}
 
 
 @pytest.mark.parametrize("name", ["c,rfDC", "c,rfhp0.1Hz", "0", "renamed"])

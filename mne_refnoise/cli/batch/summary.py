@@ -19,6 +19,7 @@ import mne
 from ...core.messages import counted
 from ...core.outputs import check_output, safe_output
 from ...core.tables import cell_text
+from ...io.text import decoded
 
 Row: TypeAlias = dict[str, Any]
 
@@ -39,14 +40,13 @@ _FORMULA = r"\s*[=+\-@]"
 
 def read_summary(path: Path, overwrite: bool) -> list[Row]:
     """Return the rows of an earlier run; any other file may not be replaced unasked."""
-    header, rows = "", []
-    if path.is_file():
-        with path.open(encoding=_ENCODING, errors="replace", newline="") as file:
-            header = file.readline(500)
-            rows = list(csv.reader(file, delimiter=";" if ";" in header else ","))
+    text, _ = decoded(path.read_bytes() if path.is_file() else b"")
+    header, *lines = text.splitlines() or [""]
     names = re.findall(r"\w+", header)
     is_ours = tuple(names[: len(_FIRST_COLUMNS)]) == _FIRST_COLUMNS
     check_output(path, overwrite or is_ours)
+    # A spreadsheet saves it with the separator of its locale.
+    rows = csv.reader(lines, delimiter=max(",;\t", key=header.count))
     return [
         dict.fromkeys(COLUMNS, "") | dict(zip(names, map(_value, row), strict=False))
         for row in (rows if is_ours else [])
@@ -62,8 +62,8 @@ def _cell(value: Any) -> Any:
 
 
 def _value(cell: str) -> Any:
-    if re.fullmatch(r"-?\d+\.\d+", cell):
-        return float(cell)
+    if re.fullmatch(r"-?\d+([.,]\d+)?", cell):
+        return float(cell.replace(",", "."))
     return re.sub(r"(^|;)'(?=[\s\"]*[=+\-@])", r"\1", cell)
 
 

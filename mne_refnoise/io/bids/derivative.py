@@ -254,11 +254,11 @@ def _copy(path: Path, copy: Path) -> None:
     if path.suffix == ".json":
         write_json(copy, _relinked(read_json(path)))
         return
-    rows = read_table(path, [])
     if path.name == "participants.tsv":
-        rows = [
-            r for r in rows if (copy.parent / r.get("participant_id", "?")).is_dir()
-        ]
+        rows = read_table(path, ["participant_id"])
+        rows = [row for row in rows if (copy.parent / row["participant_id"]).is_dir()]
+    else:
+        rows = read_table(path, ["name"])  # of the electrodes
     if rows:
         write_text(copy, table_text(rows))
 

@@ -110,8 +110,14 @@ def _gap(first: datetime | None, second: datetime | None) -> tuple[float, float]
 
 def _date(file: BidsFile) -> datetime | None:
     """Take the date from ``scans.tsv``, else a room's session, else the header."""
-    with suppress(KeyError, ValueError, OSError):
-        return datetime.fromisoformat(file.scan()["acq_time"])
+    try:
+        if not is_missing(time := file.scan().get("acq_time")):
+            return datetime.fromisoformat(str(time))
+    except (ValueError, OSError) as error:
+        warn(
+            f"The date in {file.scans_file.name}, which should read like "
+            f"2020-03-14T15:30:00, is not used to choose the empty room: {error}"
+        )
     if day := re.match(r"sub-emptyroom_ses-(\d{8})", file.stem):
         with suppress(ValueError):
             return datetime.strptime(day[1], "%Y%m%d").replace(hour=12)

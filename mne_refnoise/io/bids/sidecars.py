@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import re
 import tempfile
+import unicodedata
 import warnings
 from collections import defaultdict
 from pathlib import Path
@@ -70,7 +71,7 @@ def channel_rows(
 
     def loose(name: str) -> str:
         # MNE numbers channels of one name, and CTF appends a serial number.
-        return re.sub(r"-\d+$|\s", "", name).casefold()
+        return re.sub(r"-\d+$|\s", "", unicodedata.normalize("NFC", name)).casefold()
 
     path = file.sidecar("channels.tsv")
     left = read_table(path, ["name", "type"]) if path else []
@@ -131,7 +132,7 @@ def _number(value: Any, what: str) -> float:
     """Read a number from a sidecar; NaN stands for ``n/a``."""
     if is_missing(value):
         return math.nan
-    text = str(value)
+    text = str(value).replace("\N{MINUS SIGN}", "-")  # of Nordic locales
     if re.fullmatch(r"-?\d+,\d+", text):
         warn(f"{what} has a comma, which is taken for the decimal point.")
         text = text.replace(",", ".")

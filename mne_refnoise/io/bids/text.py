@@ -21,6 +21,7 @@ MISSING = "n/a"
 _KNOWN_COLUMNS = (
     *("name", "type", "units", "status"),
     *("onset", "duration", "trial_type", "value"),
+    *("filename", "acq_time", "participant_id"),
 )
 
 

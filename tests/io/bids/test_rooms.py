@@ -90,6 +90,11 @@ def test_a_distant_room_is_named(choose):
         choose([room(20190302)])
 
 
+def test_a_date_that_a_spreadsheet_has_respelt_is_named(choose):
+    with pytest.warns(rn.RefnoiseWarning, match="scans.tsv.*not used.*02/03/2020"):
+        choose([room(20200302)], time="02/03/2020 15:30")
+
+
 def test_a_tie_is_named(choose):
     with pytest.warns(rn.RefnoiseWarning, match="run-2 would suit as well"):
         assert choose([own("run-1_meg.fif"), own("run-2_meg.fif")]).count("run-1")

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import mne_refnoise as rn
 from mne_refnoise.io.bids.paths import BidsFile
-from mne_refnoise.io.bids.sidecars import apply_sidecars
+from mne_refnoise.io.bids.sidecars import apply_sidecars, channel_rows
 
 pytest.importorskip("mne_bids")
 pytestmark = pytest.mark.filterwarnings("error")
@@ -90,6 +90,19 @@ def test_what_cannot_be_understood_is_refused(amended, name, text, message):
 def test_what_is_doubtful_is_named(amended, name, text, message):
     with pytest.warns(rn.RefnoiseWarning, match=message):
         amended({f"{RUN}_{name}": text})
+
+
+def test_a_typographic_minus(amended):
+    events = EVENTS.replace("3\t2", "\N{MINUS SIGN}1\t3")
+    first = amended({f"{RUN}_events.tsv": events}).annotations[0]
+    assert (first["description"], first["duration"]) == ("BAD_move", 2)
+
+
+def test_a_label_matches_however_its_accent_is_composed(tmp_path):
+    (path := tmp_path / f"{RUN}_channels.tsv").parent.mkdir(parents=True)
+    path.write_text(CHANNELS.replace("Cz", "Re\N{COMBINING ACUTE ACCENT}f"), "utf-8")
+    rows, _ = channel_rows(["Réf"], BidsFile.find(tmp_path / f"{RUN}_eeg.edf"))
+    assert rows["Réf"]["status"] == "bad"
 
 
 def test_opm_references_are_told_by_their_type(tmp_path):
