@@ -30,9 +30,8 @@ _FORM_CODES = {
 }
 # FreeSurfer's conformed volume, from its voxels to surface RAS in metres.
 _CONFORMED_SHAPE: tuple[int, ...] = (256, 256, 256)
-_CONFORMED = (
-    np.array([[-1, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1000]])
-    / 1000
+_CONFORMED = np.linalg.inv(TO_MM) @ np.array(
+    [[-1, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]]
 )
 
 

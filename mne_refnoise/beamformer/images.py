@@ -21,6 +21,7 @@ _TIMES_MU = 1000
 _OF_THE_STRONGEST = 0.1
 _BEYOND_CHANCE = 4  # standard deviations
 _CLEAR_CHANGE = 0.2  # of a component's power: counts however few the samples are
+
 _HELD_WEIGHTS = 2**24  # values; kurtosis reads the data once for so many
 _TILE = 512  # sources, and samples, whose time courses stay in a thread's cache
 _LONG_KURTOSIS = 3e8  # sources times samples from which a progress bar is worth it

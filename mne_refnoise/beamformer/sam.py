@@ -326,7 +326,7 @@ class SAM(Model):
 
     @property
     def threshold_(self) -> float | None:
-        """The size above which the last tested image is significant; None before."""
+        """The last test's threshold on the image's absolute value, or None."""
         self._check_fitted()
         return self._significance.threshold if self._significance else None
 
@@ -672,9 +672,7 @@ class SAM(Model):
         names = choose_channels(info, self.picks, self.sources, self.noise_cov)
         head = self._place(info, names)
         self._cleaning = as_cleaning(self.cleaning, info, self.band)
-        if self._cleaning and isinstance(
-            X, mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
-        ):
+        if self._cleaning and hasattr(X, "info"):
             warn_if_uncleaned(self._cleaning, info)
 
         self._selection = Selection(
@@ -725,8 +723,8 @@ class SAM(Model):
         if self.mu != "auto":
             mu = check_number("mu", self.mu, at_least=0, at_most=1e15, unit="or 'auto'")
         if self.rank != "auto":
-            least = MIN_CHANNELS
-            rank = int(check_number("rank", self.rank, at_least=least, whole=True))
+            check_number("rank", self.rank, at_least=MIN_CHANNELS, whole=True)
+            rank = int(self.rank)
         return mu, rank
 
     def _place(self, info: mne.Info, names: list[str]) -> Head | None:
@@ -846,7 +844,8 @@ class SAM(Model):
         if isinstance(params["sources"], Real):
             placed = sources.on_grid(placed.positions, None, placed.head_to_mri)
         active, *control = fitted.pop("_states")
-        (tmin, tmax), unused = old["window"], np.zeros(len(active))
+        tmin, tmax = old["window"]
+        changes = np.zeros(len(active))  # they matter only to robust weights
         fitted.pop("_featured", None)
         fitted.update(
             robust_=False,
@@ -861,7 +860,7 @@ class SAM(Model):
             _fitted_on="Info" if old["kind"] == "noise" else None,
             _cleaning=None,
             _orientations=fitted.pop("orientations_"),
-            _contrast=Contrast(active, control[0], unused) if control else None,
+            _contrast=Contrast(active, control[0], changes) if control else None,
             _significance=None,
             _data=(fitted.get("_data"), None),  # a pickle holds them
         )

@@ -163,10 +163,10 @@ class Scanner:
     def _error(self, positions: np.ndarray) -> np.ndarray:
         if self.robust is not True:
             return np.full(len(positions), self.robust, float)
-        # |s - p|^2 = |s|^2 - 2 s.p + |p|^2, which is several times faster than cdist.
-        squares = self.sensors @ (-2 * positions.T)
-        squares += np.sum(self.sensors**2, axis=1, keepdims=True)
-        nearest = squares.min(axis=0, initial=np.inf) + np.sum(positions**2, axis=1)
+        # |s - p|^2 = (s, |s|^2) . (-2 p, 1) + |p|^2 is several times faster than cdist.
+        left = np.column_stack([self.sensors, np.sum(self.sensors**2, axis=1)])
+        right = np.vstack([-2 * positions.T, np.ones(len(positions))])
+        nearest = np.min(left @ right, 0, initial=np.inf) + np.sum(positions**2, axis=1)
         shifted = _SHIFT / np.sqrt(np.maximum(nearest, _SHIFT**2))
         return np.minimum(np.hypot(_FIELD_ERROR, shifted), MOST_ERROR)
 

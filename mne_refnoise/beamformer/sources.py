@@ -122,8 +122,8 @@ def on_grid(
 ) -> Sources:
     """Give the points of a grid the vertex numbers of MNE's volume around them."""
     volume = mne_volume(positions, voxels_of(positions))
-    assert volume is not None
-    return Sources(positions, "volume", [volume.flat_indices()], subject, to_mri)
+    vertices = volume.flat_indices() if volume else np.arange(len(positions))
+    return Sources(positions, "volume", [vertices], subject, to_mri)
 
 
 def of_forward(forward: mne.Forward, trans: Any) -> Sources:

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.jit import compiled
 
 _SPHERE, _CURRENT = 0, 1  # places in lead_fields.KERNELS; the third is "magnetic"
-_TILE = 128  # sources whose running sums stay in the fastest cache
+_TILE = 512  # sources whose running sums stay in the fastest cache
 
 
 # Sources are the innermost loop: they are independent, so it becomes SIMD code.
