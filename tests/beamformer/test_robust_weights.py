@@ -94,13 +94,15 @@ def test_a_weak_change_in_brain_noise_keeps_the_sharper_plain_weights(scene, rng
     assert_allclose(sam.image("pseudo_t").data, plain.image("pseudo_t").data)
 
 
-def test_a_shallow_source_beside_its_voxel_is_kept_on_opms(scene, rng):
+# The second is as far as a source can be from a 5 mm grid.
+@pytest.mark.parametrize("off, least", [(0.002, 0.8), (0.003, 2 / 3)])
+def test_a_shallow_source_beside_its_voxel_is_kept_on_opms(scene, rng, off, least):
     info, place = rn.simulation.opm_info(), np.array([0.029, 0.038, 0.104])
     pattern = lead_fields(info, place)[:, 0] @ (0.8, -0.6, 0)
     data = np.outer(pattern, 1e-6 * rng.standard_normal(1000))
     raw = mne.io.RawArray(data + NOISE * rng.standard_normal(data.shape), info)
-    sam = scene.sam(sources=[place + (0.002, 0, 0.002)]).fit(raw)
-    assert abs(sam.transform(mne.EvokedArray(pattern[:, None], info)).data) > 0.8
+    sam = scene.sam(sources=[place + (off, 0, off)]).fit(raw)
+    assert abs(sam.transform(mne.EvokedArray(pattern[:, None], info)).data) > least
 
 
 def test_a_silent_orientation_does_not_blur_the_weights(scene):

@@ -20,11 +20,14 @@ ORIGIN = np.array([0.0, 0.0, 0.04])
 POSITIONS = ORIGIN + np.random.default_rng(0).uniform(-0.035, 0.035, (50, 3))
 
 
+def outwards(vertices, triangles):
+    is_turned = np.linalg.det(vertices[triangles]) < 0
+    return np.where(is_turned[:, np.newaxis], triangles[:, ::-1], triangles)
+
+
 def ball(radius=0.08, n_points=1000):
     directions = spiral(n_points, -1)
-    triangles = ConvexHull(directions).simplices
-    is_turned = np.linalg.det(directions[triangles]) < 0
-    triangles[is_turned] = triangles[is_turned, ::-1]
+    triangles = outwards(directions, ConvexHull(directions).simplices)
     rr = ORIGIN + radius * directions
     return {"rr": rr, "tris": triangles, "coord_frame": FIFF.FIFFV_COORD_HEAD}
 
@@ -35,14 +38,15 @@ def errors(gain, truth):
     )
 
 
-def test_the_correction_mends_a_misplaced_sphere():
-    info, mesh = rn.dros37_info(), ball()
+@pytest.mark.parametrize("n_points, most", [(1000, 0.01), (170, 0.03)])
+def test_the_correction_mends_a_misplaced_sphere(n_points, most):
+    info, mesh = rn.dros37_info(), ball(n_points=n_points)
     wrong, truth = ORIGIN + (0.01, -0.005, 0.01), lead_fields(info, POSITIONS)
     skull = Skull.of(mesh["rr"], mesh["tris"][:, ::-1])
     fields = field_model(info, info["ch_names"][:37], "shell", wrong, skull)
     gain = coil_fields(fields, POSITIONS)[0].transpose(0, 2, 1)
     assert np.median(errors(lead_fields(info, POSITIONS, origin=wrong), truth)) > 0.2
-    assert errors(gain, truth).max() < 0.01
+    assert errors(gain, truth).max() < most
 
 
 def test_the_gradients_are_those_of_the_harmonics():
@@ -72,12 +76,23 @@ def test_a_real_skull_is_within_10_percent_of_mnes_bem(data_dir):
         assert np.median(errors(lead_fields(info, positions, **head), truth)) < 0.1
 
 
-def test_a_coarse_skull_gets_fewer_harmonics():
-    info, mesh = rn.dros37_info(), ball(n_points=170)
-    skull, wrong = Skull.of(mesh["rr"], mesh["tris"]), ORIGIN + (0.01, -0.005, 0.01)
-    fields = field_model(info, info["ch_names"][:37], "shell", wrong, skull)
-    gain = coil_fields(fields, POSITIONS)[0].transpose(0, 2, 1)
-    assert errors(gain, lead_fields(info, POSITIONS)).max() < 0.03
+def test_a_coarse_skull_gets_fewer_harmonics(data_dir):
+    folder = data_dir / "anatomy"
+    info = mne.io.read_info(folder / "sample-info.fif")
+    info = mne.pick_info(info, mne.pick_types(info, "mag", exclude=())[::4])
+    trans = folder / "sample_audvis_trunc-trans.fif"
+    fine = mne.read_bem_surfaces(folder / "sample-1280-bem.fif")[0]
+    rr = fine["rr"][:162]  # the vertices of MNE's ico-2 come first
+    directions = rr - rr.mean(axis=0)
+    hull = ConvexHull(directions / np.linalg.norm(directions, axis=1, keepdims=True))
+    coarse = {"rr": rr, "tris": outwards(directions, hull.simplices)}
+    skull = inner_skull(fine, trans, info)
+    positions = skull.centre + 0.8 * (skull.points[::20] - skull.centre)
+    gain, truth = (
+        lead_fields(info, positions, model="shell", surface=s, trans=trans, proj=False)
+        for s in (coarse, fine)
+    )
+    assert np.median(errors(gain, truth)) < 0.04
 
 
 def test_a_freesurfer_surface_is_in_millimetres(tmp_path):
@@ -114,7 +129,9 @@ def test_the_template_follows_the_head_shape_despite_stray_points(size):
     assert np.abs(truth.depth(fitted.points)).mean() < 0.002
     del info["dig"][3:]
     with pytest.warns(rn.RefnoiseWarning, match="fiducials alone"):
-        assert_allclose(inner_skull("auto", None, info).radius, truth.radius, rtol=0.05)
+        fitted = inner_skull("auto", None, info)
+    assert_allclose(fitted.radius, truth.radius, rtol=0.05)
+    assert_allclose(*(np.ptp(s.points, axis=0) for s in (fitted, truth)), rtol=0.05)
 
 
 def test_a_source_outside_the_skull_has_no_field():
