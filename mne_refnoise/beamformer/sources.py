@@ -54,7 +54,7 @@ class Sources:
 
     def by_vertex(self, values: np.ndarray) -> np.ndarray:
         """Let vertex numbers index a row for each source, if none can mean a row."""
-        if len(self.vertices) > 1 or self.vertices[0][0] < len(values):
+        if len(self.vertices) > 1 or self.vertices[0][0] <= len(values):
             return values
         view = values.view(ByVertex)
         view.vertices = self.vertices[0]
@@ -65,16 +65,27 @@ class ByVertex(np.ndarray):
     """An array whose rows can be taken by their vertex numbers as well.
 
     In release 0.1 a grid's vertex numbers were its rows, and programs rely on
-    ``sam.positions_[stc.get_peak()[0]]``. What is computed from it is a plain array.
+    ``sam.positions_[stc.get_peak()[0]]``. Its copies, views and results take rows
+    alone, since theirs may be in another order.
     """
 
     vertices: np.ndarray | None = None  # rising, and all beyond the last row
 
     def __getitem__(self, key: Any) -> Any:
         first, *rest = key if isinstance(key, tuple) and key else [key]
-        if self.vertices is not None and np.asarray(first).dtype.kind in "iu":
-            rows = np.searchsorted(self.vertices[:-1], first)
-            key = np.where(self.vertices[rows] == first, rows, first)[()], *rest
+        if self.vertices is None:
+            return np.asarray(self)[key]
+        if isinstance(first, slice):
+            if first.start is not None and first.start in self.vertices:
+                # NumPy would return no rows, and say nothing.
+                raise IndexError(
+                    f"A slice takes rows, but {first.start} is a vertex number. Use "
+                    "get_peak(vert_as_index=True)."
+                )
+        elif np.asarray(first).dtype.kind in "iu":
+            numbers = np.asarray(first, np.intp)
+            rows = np.searchsorted(self.vertices[:-1], numbers)
+            key = np.where(self.vertices[rows] == numbers, rows, numbers)[()], *rest
         return np.asarray(self)[key]
 
     def __iter__(self) -> Iterator[Any]:

@@ -129,8 +129,8 @@ def test_src_without_anatomy_is_in_the_head_frame(scene, phantom):
     assert_array_equal(sam.positions_[stc.get_peak(vert_as_index=True)[0]], peak)
 
 
-@pytest.mark.parametrize("spacing", [0.008, 0.05])
-def test_a_grids_vertex_numbers_index_its_positions(scene, phantom, spacing):
+@pytest.mark.parametrize("spacing", [0.015, 0.05])
+def test_a_grids_vertex_numbers_index_its_positions(scene, phantom, spacing, tmp_path):
     sam = scene.sam(sources=spacing).fit(phantom)
     stc, peak = sam.image(), sam.peaks()[0]
     vertex, row = stc.get_peak()[0], peak["index"]
@@ -139,8 +139,15 @@ def test_a_grids_vertex_numbers_index_its_positions(scene, phantom, spacing):
         plain = np.array(values)
         assert_array_equal(values[stc.vertices[0]], plain)
         assert_array_equal(values[[vertex, row, -1], 2], plain[[row, row, -1], 2])
+        for key in (np.uint64(row), np.s_[row:], np.s_[..., 0], plain > 0, [], None):
+            assert_array_equal(values[key], plain[key], strict=True)
+        with pytest.raises(IndexError, match="is a vertex number"):
+            values[vertex : vertex + 1]
         assert_array_equal([*values], pickle.loads(pickle.dumps(values)))
         assert type(2 * values) is np.ndarray and np.isscalar(values.max())
+    sam.save(tmp_path / "sam.npz")
+    for again in (rn.read_model(tmp_path / "sam.npz"), pickle.loads(pickle.dumps(sam))):
+        assert_array_equal(again.positions_[vertex], sam.positions_[row])
     by_vertex, by_row = (sam.transform(phantom, [i]).get_data() for i in (vertex, row))
     assert_array_equal(by_vertex, by_row)
     # Any other array refuses them, and so cannot give another source's row.
