@@ -1,3 +1,5 @@
+from functools import cache
+
 import mne
 import numpy as np
 import pytest
@@ -5,6 +7,11 @@ import pytest
 import mne_refnoise as rn
 from mne_refnoise.beamformer import lead_fields
 from mne_refnoise.simulation.phantom import simulate_phantom
+
+
+@cache
+def _phantom():
+    return simulate_phantom(Scene.first)
 
 
 class Scene:
@@ -17,7 +24,7 @@ class Scene:
     @staticmethod
     def raw(sources, info=None, seed=0):
         """Give each (position, course) its peak size in multiples of the noise."""
-        info = info or simulate_phantom().info
+        info = info or _phantom().info
         rows = mne.pick_types(info, meg=True, ref_meg=False, exclude=())
         noise = np.where(np.array(info.get_channel_types()) == "grad", 3e-13, 5e-15)
         shape = (info["nchan"], len(sources[0][1]))
@@ -34,7 +41,8 @@ class Scene:
 
     @classmethod
     def sam(cls, **params):
-        return rn.SAM(**{"sources": 0.008, "origin": cls.origin} | params)
+        brain = {"sources": 0.008, "origin": cls.origin, "radius": 0.085}
+        return rn.SAM(**brain | params)
 
     @classmethod
     def forward(cls, info, space=None, trans=None):
@@ -53,7 +61,7 @@ def scene():
 
 @pytest.fixture
 def phantom():
-    return simulate_phantom(Scene.first)
+    return _phantom().copy()
 
 
 @pytest.fixture

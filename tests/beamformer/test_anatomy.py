@@ -10,6 +10,7 @@ import pytest
 from mne.transforms import apply_trans
 from nibabel.orientations import axcodes2ornt, io_orientation, ornt_transform
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial import KDTree
 
 import mne_refnoise as rn
 from mne_refnoise.beamformer import box_grid, lead_fields
@@ -41,7 +42,7 @@ def t1(tmp_path, scene, trans):
 
 @pytest.fixture
 def sam(scene, phantom, trans, t1):
-    return scene.sam(trans=trans, mri=t1).fit(phantom)
+    return scene.sam(radius=0.1, trans=trans, mri=t1).fit(phantom)
 
 
 def peak_in_scanner(sam, trans):
@@ -186,7 +187,8 @@ def test_the_shell_finds_a_source_and_keeps_its_grid_in_the_skull(
 
     # A closed surface fills the whole solid angle of the points inside it.
     mesh = mne.read_bem_surfaces(head["surface"])[0]
-    points = apply_trans(head_to_mri(trans), sam.positions_[::5])
+    points = apply_trans(head_to_mri(trans), sam.positions_)
+    points = points[np.unique(KDTree(points).query(mesh["rr"][::4])[1])]  # outermost
     a, b, c = mesh["rr"][mesh["tris"].T][:, np.newaxis] - points[:, np.newaxis]
     a, b, c = (v / np.linalg.norm(v, axis=-1, keepdims=True) for v in (a, b, c))
     angles = np.arctan2(

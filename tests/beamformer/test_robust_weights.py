@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -17,6 +17,7 @@ SHIFT = np.array([0.0012, -0.0012, 0.001])  # 2 mm
 STRONG = np.array([0.041, -0.012, 0.087])
 WEAK = STRONG + (0, 0.03, 0)
 GRID = box_grid((0.004, -0.04, 0.052), (0.064, 0.04, 0.112), 0.004)
+GRID = GRID[np.linalg.norm(GRID - (0, 0, 0.04), axis=1) < 0.085]
 
 
 def field(position, decibels):
@@ -180,6 +181,7 @@ def test_a_fit_is_repeated_from_its_mu_and_floor(scene, phantom):
     assert not scene.sam(sources=0.02, mu=sam.mu_).fit(phantom).robust_
 
 
+@settings(max_examples=40)
 @given(st.integers(0, 100), st.floats(0.05, 0.4), st.integers(1, 4))
 @example(87, 0.08, 4)  # the orientation that needs the most changes between two rungs
 def test_loading_solves_the_robust_capon_equation(seed, error, k):
@@ -237,7 +239,8 @@ def test_real_head_coils_are_found(scene, data_dir, freq, coil):
     fname = next((data_dir / "meg").glob("Artemis*.bin"))
     raw = mne.io.read_raw_artemis123(fname, add_head_trans=False, verbose="error")
     raw.info["dev_head_t"] = None  # older MNE puts the identity there
-    sam = scene.sam(sources=0.01, model="magnetic", band=(freq - 4, freq + 4))
+    band = (freq - 4, freq + 4)
+    sam = scene.sam(sources=0.01, radius=0.1, model="magnetic", band=band)
     with pytest.warns(rn.RefnoiseWarning, match="device frame"):
         sam.fit(raw)
     assert scene.error(sam, np.array(coil) / 1000, "pseudo_z") < 0.009

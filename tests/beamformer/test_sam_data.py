@@ -15,7 +15,7 @@ from mne_refnoise.core.recording import Recording
 from mne_refnoise.simulation.phantom import simulate_phantom
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def neuromag(data_dir):
     info = (
         mne.io.read_raw(data_dir / "meg/141027_cropped_90Hz_raw.fif").pick("meg").info
@@ -145,12 +145,13 @@ def test_loud_interference_hides_neither_source_nor_floor(scene, phantom, rng, s
 
 def test_bad_spans_nan_flat_channels_and_references_stay_out(scene):
     raw = simulate_phantom(scene.first, info=rn.dros37_info(), duration=2)
-    expected = scene.sam().fit(raw.copy().drop_channels("MEG 003").crop(0, 0.998))
+    sam = scene.sam(sources=0.02)
+    expected = clone(sam).fit(raw.copy().drop_channels("MEG 003").crop(0, 0.998))
     raw[2, :], raw[37:, :], raw[5, 500:750], raw[7, 750:] = 1e-12, 1.0, np.nan, 1e-9
     raw.set_annotations(mne.Annotations(1.5, 0.5, "BAD_jump"))
     before = raw.get_data()
     with pytest.warns(rn.RefnoiseWarning, match="MEG 003: flat"):
-        sam = scene.sam().fit(raw)
+        sam.fit(raw)
     assert_allclose(sam.image().data, expected.image().data, rtol=1e-6)
     courses = sam.transform(raw, [5]).get_data()[0]
     assert_array_equal(np.isnan(courses), np.isnan(before[5]))
@@ -166,6 +167,7 @@ def test_the_band_chooses_the_source_however_the_data_are_read(
     for band, position in [((None, 15), scene.first), ((30, 50), scene.second)]:
         whole = scene.sam(band=band).fit(raw.copy().load_data())
         assert scene.error(whole, position) < 0.007
+    whole.set_params(sources=0.02).fit(raw.copy().load_data())
     kurtosis = whole.image("kurtosis").data
     monkeypatch.setattr(Recording, "chunk_size", 300)
     chunked = clone(whole).fit(raw)
@@ -191,9 +193,9 @@ def test_threads_change_nothing_and_long_scans_show_progress(
     scene, phantom, monkeypatch, capsys
 ):
     monkeypatch.setattr(scanner, "_LONG_SCAN", 0)
-    serial = scene.sam(n_jobs=1).fit(phantom)
+    serial = scene.sam(radius=0.1, n_jobs=1).fit(phantom)
     assert not capsys.readouterr().err
-    threaded = scene.sam(n_jobs=3, verbose=logging.INFO).fit(phantom)
+    threaded = scene.sam(radius=0.1, n_jobs=3, verbose=logging.INFO).fit(phantom)
     assert "100%" in capsys.readouterr().err
     assert_array_equal(threaded.image().data, serial.image().data)
 

@@ -218,11 +218,18 @@ def test_the_shell_keeps_the_two_orientations_that_meg_sees(scene):
     assert_allclose(sam.image("noise").data[:, 0], (5e-15 / second) ** 2, rtol=1e-6)
 
 
+@pytest.fixture(scope="module")
+def as_recorded():
+    raw = simulate_phantom()
+    return raw, rn.SAM(sources=POINTS).fit(raw).image().data
+
+
 @settings(max_examples=15)
 @given(st.floats(-12, 15), st.permutations(range(40)), st.floats(0, 1e4))
-def test_unit_offset_and_channel_order_do_not_matter(exponent, order, offset):
-    raw = simulate_phantom()
-    expected = rn.SAM(sources=POINTS).fit(raw).image().data
+def test_unit_offset_and_channel_order_do_not_matter(
+    as_recorded, exponent, order, offset
+):
+    raw, expected = as_recorded
     data = (raw.get_data() + offset * 1e-13 * np.arange(40)[:, None]) * 10**exponent
     other = mne.io.RawArray(data, raw.info).pick(list(order))
     assert_allclose(rn.SAM(sources=POINTS).fit(other).image().data, expected, rtol=1e-6)

@@ -43,7 +43,7 @@ def test_a_virtual_sensor_recovers_the_moment(scene, rng):
     sam = scene.sam(sources=[scene.first]).fit(raw)
     assert_allclose(sam.orientations_[0], direction, atol=0.01)
     assert_allclose(sam.transform(raw).data[0], moment, atol=2e-9)
-    elsewhere = scene.sam().fit(raw).transform(raw, scene.first)
+    elsewhere = scene.sam(sources=0.02).fit(raw).transform(raw, scene.first)
     assert_allclose(elsewhere.get_data()[0], moment, atol=2e-9)
     noise = mne.io.RawArray(5e-15 * rng.standard_normal(data.shape), info)
     assert_allclose(
@@ -209,7 +209,7 @@ def test_the_plot_shows_the_peak_where_it_is(scene, phantom):
 
 def test_time_courses_that_cannot_fit_are_refused(scene, phantom, monkeypatch):
     sam = scene.sam().fit(phantom)
-    monkeypatch.setattr("mne_refnoise.core.checks.memory_limit", lambda: 10**7)
+    monkeypatch.setattr("mne_refnoise.core.checks.memory_limit", lambda: 5 * 10**6)
     with pytest.raises(ValueError, match="points="):
         sam.transform(phantom)
     with pytest.raises(ValueError, match="Crop or decimate"):

@@ -2,12 +2,10 @@ import mne
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mne_refnoise as rn
-from mne_refnoise.beamformer import lead_fields
+from mne_refnoise.beamformer import box_grid, lead_fields
 from mne_refnoise.core.jit import compiled
 from mne_refnoise.sensors.coils import coils_from_info
 
@@ -67,21 +65,22 @@ def test_compensation_without_references_warns(data_dir):
         lead_fields(evoked.info, POSITIONS)
 
 
-@given(st.tuples(*[st.floats(-0.06, 0.06)] * 3))
-def test_free_space_models_follow_the_papers_equations(position):
+@pytest.mark.parametrize("model", ["current", "magnetic"])
+def test_free_space_models_follow_the_papers_equations(model):
     info = rn.dros40_info()
     coils = coils_from_info(info, info["ch_names"], info["dev_head_t"]["trans"])
-    offset = (coils.points - position)[:, :, np.newaxis]
-    distance = np.linalg.norm(offset, axis=1, keepdims=True)
+    # More than one tile of the kernel, with the origin and the axes among them.
+    positions = box_grid([-0.06] * 3, [0.06] * 3, 0.015)
+    gain = lead_fields(info, positions, model=model).transpose(1, 0, 2)
     moments = np.eye(3)[np.newaxis]
-    fields = {
-        "current": np.cross(moments, offset, axis=1) / distance**3,
-        "magnetic": 3 * offset * offset.transpose(0, 2, 1) / distance**5
-        - moments / distance**3,
-    }
-    for model, field in fields.items():
-        expected = 1e-7 * coils.measure(field)
-        ours = lead_fields(info, [position], model=model)[:, 0]
+    for position, ours in zip(positions, gain, strict=True):
+        offset = (coils.points - position)[:, :, np.newaxis]
+        distance = np.linalg.norm(offset, axis=1, keepdims=True)
+        if model == "current":
+            field = np.cross(moments, offset, axis=1)
+        else:
+            field = 3 * offset * offset.transpose(0, 2, 1) / distance**2 - moments
+        expected = 1e-7 * coils.measure(field / distance**3)
         assert_allclose(ours, expected, atol=1e-10 * np.abs(expected).max())
 
 
