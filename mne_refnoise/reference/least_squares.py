@@ -11,7 +11,9 @@ from .filtering.tracks import Tracks, require_finite
 
 _SAMPLES_PER_WEIGHT = 2  # with fewer, a fit takes over half of the brain's power
 _ROUNDING = 1e-14  # relative, in a sum of double-precision products
-_PIECE = 832  # samples that are multiplied at once; they stay in the cache
+# Samples that are multiplied at once, from timings on a helmet of 157 channels. They
+# stay in the cache, and OpenBLAS is quickest up to a million multiplications.
+_PIECE, _SMALL_PRODUCT = 832, 10**6
 
 
 def regression_weights(X: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -74,9 +76,8 @@ def _products(signal: np.ndarray, references: np.ndarray, n_taps: int) -> np.nda
         # Every n_taps-th row: each reference's first copy, and the ones.
         pieces[times.start] = np.hstack([design @ design[::n_taps].T, design @ part.T])
 
-    for_each(
-        multiply, (slice(*s) for s in spans.chunked([(0, signal.shape[1])], _PIECE))
-    )
+    step = max(_PIECE, _SMALL_PRODUCT // (size * max(len(signal), size)))
+    for_each(multiply, (slice(*s) for s in spans.chunked([(0, signal.shape[1])], step)))
     sums = np.sum([pieces[start] for start in sorted(pieces)], axis=0).T
     first_rows, ones, cross = np.split(sums, [len(references), len(references) + 1])
     gram = _shifted_gram(first_rows[:, :-1], shifted)

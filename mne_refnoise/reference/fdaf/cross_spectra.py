@@ -32,9 +32,7 @@ class CrossSpectra:
     """
 
     references: np.ndarray  # S, (n_bins, n_refs, n_refs)
-    cross: (
-        np.ndarray
-    )  # u, of the signal with the references, (n_bins, n_signal, n_refs)
+    cross: np.ndarray  # u, of the signal with them, (n_bins, n_signal, n_refs)
     power: np.ndarray  # of the signal, (n_bins, n_signal)
     squared_power: np.ndarray  # tells how steady the references are, (n_bins, n_refs)
     n_windows: float  # the equivalent number of independent ones
@@ -152,7 +150,8 @@ def cross_spectra_by_fold(
         for fold in np.unique(folds):
             by_bin = spectra[:, folds == fold].transpose(2, 0, 1).copy()
             references[fold] += by_bin @ by_bin.conj().transpose(0, 2, 1)
-            squared_power[fold] += np.sum(np.abs(by_bin) ** 4, axis=2).T
+            sizes = by_bin.real**2 + by_bin.imag**2
+            squared_power[fold] += np.einsum("frw,frw->rf", sizes, sizes)
         block, conjugates = tracks.signal(start, stop), spectra.conj()
         signal_means = np.empty((n_signal, len(centres)))
 

@@ -14,7 +14,7 @@ from ...core.threads import for_each, for_row_groups
 
 # The tiles in which a product is subtracted, from timings on a helmet of 157 channels.
 # Memory is read fastest along a row, but each tile reads all the time courses.
-_TILE_VALUES, _ROWS_PER_COURSE = 2**17, 2
+_TILE_VALUES, _ROWS_PER_COURSE = 2**18, 2
 _RAMP = 0.1  # seconds; slow beside the brain's rhythms, and within most BAD spans
 
 
@@ -76,7 +76,10 @@ def _mix(
             np.subtract(signal[tile], out[tile], out=out[tile])
 
     pieces = spans.chunked([(0, out.shape[1])], _TILE_VALUES // height)
-    for_each(fill, product(range(0, n_rows, height), pieces))
+    tiles = list(product(range(0, n_rows, height), pieces))
+    # Threads that work on adjacent tiles wait for each other's new pages of memory.
+    order = np.argsort(np.arange(len(tiles)) % max(len(tiles) // 2, 1), kind="stable")
+    for_each(fill, (tiles[index] for index in order))
 
 
 def summed(estimates: list[Estimate]) -> Estimate:
