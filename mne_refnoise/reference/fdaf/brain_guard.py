@@ -11,6 +11,7 @@ from .components import Components
 _QUIETEST_REFERENCE = 0.03  # of the signal's noise power; below, the unit differs
 _STRONG = 30.0  # times the references' noise; the brain's ongoing activity is less
 _FAINT = 6.0  # the same; it was 4.4 at most, and a moving source's remainder over 7
+_LEEWAY = 2.0  # the same; so much of a stronger component may be their own noise
 _LEAST_SHARE = 0.25  # of what the references explain in a bin
 _LEAST_CORRELATION = 0.35  # the brain gives 0.4-0.9, nearby interference under 0.3
 _BRAIN_WEIGHT = 16.0  # brain that is subtracted counts as so much reference noise
@@ -48,8 +49,8 @@ class BrainGuard:
         ratios = self._size_ratios(at_signal, at_refs)
         suspect = used.copy()
         suspect[used] = self._head.looks_cerebral(at_signal, ratios)
-        confirmed = used & (components.power < _FAINT)
-        confirmed[used] &= self._agree(at_signal, at_refs)
+        confirmed = used.copy()
+        confirmed[used] = self._agree(at_signal, at_refs, components.power[used])
         # What interference leaves to the weaker components is steep and faint at the
         # references too, as when its source moves. So the pattern alone must speak
         # for a strong one of those, and a weak one must hold much of the bin unless
@@ -64,13 +65,20 @@ class BrainGuard:
         dominant = np.sum(power * suspect, axis=1) > _LEAST_SHARE * power.sum(axis=1)
         return suspect & (confirmed | dominant[:, np.newaxis])
 
-    def _agree(self, at_signal: np.ndarray, at_refs: np.ndarray) -> np.ndarray:
-        """Tell where the references see what dipoles behind a pattern would give."""
+    def _agree(
+        self, at_signal: np.ndarray, at_refs: np.ndarray, power: np.ndarray
+    ) -> np.ndarray:
+        """Tell where the references see what dipoles behind a pattern would give.
+
+        Its shape must match, and unless it is faint, the dipoles must give all of it.
+        """
         if not (seen := self._head.seen_by_references):
             return np.zeros(at_signal.shape[1], dtype=bool)
         expected, found = seen[1] @ at_signal, at_refs / np.sqrt(self._floors)[:, None]
-        sizes = np.linalg.norm(expected, axis=0) * np.linalg.norm(found, axis=0)
-        return np.sum(expected.conj() * found, axis=0).real > _LEAST_CORRELATION * sizes
+        size, recorded = np.linalg.norm([expected, at_refs], axis=1)
+        along = np.sum(expected.conj() * found, 0).real / np.linalg.norm(found, axis=0)
+        is_enough = (power < _FAINT) | (size > recorded * power / (power + _LEEWAY))
+        return is_enough & (along > _LEAST_CORRELATION * size)
 
     def _size_ratios(self, at_signal: np.ndarray, at_refs: np.ndarray) -> np.ndarray:
         """Tell how many times larger fields are at the signal sensors.

@@ -11,10 +11,10 @@ import mne_refnoise as rn
 pytestmark = pytest.mark.filterwarnings("ignore:.*derived from the signal")
 
 
-def simulate(interference, duration=30, info=None, **params):
+def simulate(interference, duration=30, info=None, seed=4, **params):
     info = info or rn.dros37_info(200)
     return rn.simulation.simulate_room(
-        duration, info=info, interference=interference, room=4, seed=4, **params
+        duration, info=info, interference=interference, room=seed, seed=seed, **params
     )
 
 
@@ -33,6 +33,11 @@ def brain_altered(model, room):
 def test_the_brain_is_spared_beside_stronger_interference_in_its_band():
     room = simulate(["intermittent"], ref_noise=0.3)
     assert brain_altered(rn.FDAF().fit(room.raw), room) < 0.25
+
+
+def test_a_strong_rhythm_is_spared_if_it_accounts_for_what_the_references_see():
+    room = simulate(["drift", "mains", "vibration"], seed=31, ref_noise=0.3)
+    assert brain_altered(rn.FDAF().fit(room.raw), room) < 0.15
 
 
 def test_unused_references_offset_the_brain_in_the_used_ones():
