@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
@@ -24,39 +24,24 @@ from ...core.transformer import Transformer
 from ...io.sources import applied_marks
 from . import faults
 from .frequency import FEWEST_CYCLES, NoCommonSignal, find_frequency
-from .levels import Levels, measure_band, measure_tone, tone_levels
-from .plausibility import check_line, check_topography, has_eeg_background, spread_of
+from .levels import Signal, measure_band, measure_tone
+from .plausibility import check_line
 from .plot import plot_gains
 from .samples import read_blocks, read_sample
-from .waveform import (
-    WAVEFORMS,
-    UnknownHeight,
-    fundamental_over_peak,
-    harmonic_excess,
-    is_overtone,
-    looks_filtered,
-    measure_steps,
-    name_waveform,
-)
+from .waveform import WAVEFORMS, is_overtone, name_waveform, read_waveform
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOSTLY = 0.8  # of the recording; a start and an end may be lost without a word
-# A third harmonic too large by these shares: the fundamental lacks about as much.
-_SAGS, _DISTORTED = 0.01, 0.1
 _PASSBAND = 3.0  # at this factor from its corner, a first-order filter takes 5 %
 # Files often state no filter. The usual time constant of 0.3 s matters below 1.6 Hz,
-# and one of 0.1 s below 5 Hz; an amplifier's own gain is seldom off by 5 %.
-_SLOW, _LOW_GAIN = 5.0, 0.95
-
-
-class _Signal(NamedTuple):
-    levels: Levels
-    dead: np.ndarray
-    harmonics: np.ndarray  # the second and third over the fundamental
-    error: float  # of these, in one channel
-    share_used: float
+# and one of 0.1 s below 5 Hz.
+_SLOW = 5.0
+# An amplifier's typical gain is seldom off by the first, and hardly ever by the second.
+_UNUSUAL, _UNLIKELY = 0.05, 0.15
+# A factor. A triangle that a high-pass filter has turned into a square is off by more.
+_ABSURD = 3.0
 
 
 class GainCalibration(Transformer):
@@ -173,10 +158,20 @@ class GainCalibration(Transformer):
         pieces = read_sample(recording, rows, good)
         try:
             signal = self._measure(recording, good, pieces, units, near)
-            levels, dead = signal.levels, signal.dead
-            measured = self._flag(levels, dead, pieces, units)
-            factors, errors, is_undone = self._read_shape(signal, pieces[0], measured)
-            self._check_plausible(signal, pieces, units, measured)
+            self.freq_ = signal.freq
+            if (name := self.waveform) == "auto":
+                name = name_waveform(signal, self.sfreq_)
+            clipped = faults.find_clipped(pieces, signal.dead, name == "square")
+            measured = ~(signal.dead | clipped)
+            sound = self._flag(signal, clipped, units)
+            wave = read_waveform(signal, pieces[0, sound], self.sfreq_, name)
+            if signal.harmonics:
+                chosen = (
+                    pieces[:, measured],
+                    signal.amplitudes[measured],
+                    units[measured],
+                )
+                check_line(*chosen, signal.freq, self.sfreq_, wave.name, bool(near))
         except NoCommonSignal as error:
             raise ValueError(
                 f"The recording has no common calibration signal: {error}. Fit on one "
@@ -184,32 +179,28 @@ class GainCalibration(Transformer):
                 "some are connected, or give freq as a band for a noise or a sweep."
             ) from None
 
+        factors, errors = np.full(len(rows), np.median(wave.factors)), 0.0 * rows
+        factors[sound], errors[sound] = wave.factors, wave.errors
+        heights = signal.amplitudes / factors
+        scale = self.amplitude or faults.unit_medians(heights, units, measured)
+        self.gains_, self.waveform_ = heights / scale, wave.name
+        self.uncertainties_ = np.maximum(signal.errors / factors, errors * heights)
+        self.uncertainties_ /= scale
+        delays = signal.delays - np.median(signal.delays[measured])
+        self.delays_ = np.where(signal.dead, np.nan, delays)
+        self.nominal_gains_ = np.array([ch["cal"] * ch["range"] for ch in channels])
+        if self.amplitude is not None:
+            is_distorted = wave.is_distorted or (
+                near is None and is_overtone(pieces[0, sound], self.freq_ / self.sfreq_)
+            )
+            typical = np.median(self.gains_[measured])
+            self._check_absolute_gain(typical, is_distorted, recording.info)
         if signal.share_used < _MOSTLY:
             warn(
                 f"The signal is steady in only {signal.share_used:.0%} of the "
                 "recording, which is what was used. Crop it to the calibration."
             )
-        heights = levels.amplitudes / factors
-        scale = np.full(len(rows), self.amplitude or 1.0)
-        for unit in set(units[measured]) if self.amplitude is None else ():
-            same = units == unit
-            scale[same] = np.median(heights[same & measured])
-        self.gains_ = heights / scale
-        self.uncertainties_ = (
-            np.maximum(levels.errors / factors, errors * heights) / scale
-        )
-        delays = levels.delays - np.median(levels.delays[measured])
-        self.delays_ = np.where(dead, np.nan, delays)
-        self.nominal_gains_ = np.array([ch["cal"] * ch["range"] for ch in channels])
-        if not 0.1 <= (typical := np.median(self.gains_[measured])) <= 10:
-            warn(
-                f"The gains are near {typical:.3g}, so the file's unit or amplitude is "
-                "wrong. Give amplitude in volts or tesla, such as 50e-6 for 50 uV."
-            )
-        self._warn_of_flags()
-        self._warn_if_mixed(recording.info)
-        if self.amplitude is not None and not is_undone:
-            self._warn_of_filters(recording.info, typical)
+        self._warn_of_inputs(recording.info)
 
     def _check_parameters(self) -> float | tuple[float, float] | None:
         """Refuse absurd parameters, and return `freq` in plain numbers."""
@@ -231,8 +222,8 @@ class GainCalibration(Transformer):
         pieces: np.ndarray,
         units: np.ndarray,
         near: float | tuple[float, float] | None,
-    ) -> _Signal:
-        """Set ``freq_`` and ``waveform_``, and measure the signal in each channel."""
+    ) -> Signal:
+        """Find the signal, and measure it in each channel."""
         varies = np.ptp(pieces, axis=2).any(axis=0)
         if not varies.any():
             raise NoCommonSignal("the channels are flat")
@@ -243,158 +234,86 @@ class GainCalibration(Transformer):
                 f"at freq={near:g} Hz. Check freq, or record for longer."
             )
         try:
-            self.freq_ = find_frequency(pieces[:, varies], self.sfreq_, near)
+            freq = find_frequency(pieces[:, varies], self.sfreq_, near)
         except NoCommonSignal:
             if not isinstance(near, tuple):
                 raise
-            found, self.freq_, is_in_eeg = measure_band(
-                pieces[:, varies], self.sfreq_, near
-            )
-            levels = Levels(*(np.zeros(len(varies), part.dtype) for part in found))
-            for whole, part in zip(levels, found, strict=True):
-                whole[varies] = part
-            self.waveform_ = "broadband"
-            dead = faults.find_dead(levels.amplitudes, levels.errors, units)
-            if is_in_eeg:
-                check_topography(spread_of(levels.amplitudes[~dead], units[~dead]))
-            return _Signal(levels, dead, np.zeros(2), 0.0, 1.0)
-
-        rows, period = recording.rows(self.ch_names_), self.sfreq_ / self.freq_
-        tone = measure_tone(read_blocks(recording, rows, good, period), 1 / period)
-        dead = faults.find_dead(np.abs(tone.phasors), tone.errors, units)
-        if np.mean(dead[varies]) > 0.5 or len(dead) - 1 == dead.sum() > 1:
-            raise NoCommonSignal(
-                f"the line at {self.freq_:.4g} Hz is in too few channels"
-            )
-        harmonics = np.median(tone.harmonics[:, ~dead], axis=1)
-        error = float(np.median(tone.errors[~dead] / np.abs(tone.phasors[~dead])))
-        self.waveform_ = self.waveform
-        if self.waveform == "auto":
-            self.waveform_ = name_waveform(harmonics, error)
-        return _Signal(
-            tone_levels(tone, self.freq_, ~dead),
-            dead,
-            harmonics,
-            error,
-            tone.share_used,
-        )
+            return measure_band(pieces, near, self.sfreq_, units)
+        rows = recording.rows(self.ch_names_)
+        blocks = read_blocks(recording, rows, good, self.sfreq_ / freq)
+        return measure_tone(blocks, freq, self.sfreq_, units)
 
     def _flag(
-        self, levels: Levels, dead: np.ndarray, pieces: np.ndarray, units: np.ndarray
+        self, signal: Signal, clipped: np.ndarray, units: np.ndarray
     ) -> np.ndarray:
-        """Set ``flags_``, and return the channels whose amplitudes are true."""
-        shares = np.array([faults.share_at_rails(c) for c in pieces.swapaxes(0, 1)])
-        clipped = np.zeros_like(dead)
-        clipped[~dead] = faults.find_clipped(shares[~dead], self.waveform_ == "square")
-        inverted = levels.inverted & ~dead
+        """Set ``flags_``, and return the channels that show the signal as it is."""
+        dead, inverted = signal.dead, signal.inverted & ~signal.dead
         sound = ~(dead | clipped | inverted)
         if not sound.any():
             raise ValueError(
                 "Every channel that carries the calibration signal is clipped or "
                 "inverted. Record it again at a lower amplitude."
             )
-        outlying = np.zeros_like(dead)
-        for unit in set(units[sound]):
-            same = (units == unit) & ~dead
-            outlying[same] = faults.find_outlying(
-                levels.amplitudes[same], sound[same], self.max_ratio
-            )
-        masks = dict(dead=dead, clipped=clipped, inverted=inverted, outlying=outlying)
+        outlying = faults.find_outlying(signal.amplitudes, sound, units, self.max_ratio)
+        masks = dict(dead=dead, clipped=clipped, inverted=inverted)
+        masks["outlying"] = outlying & ~dead
         self.flags_ = {
             name: found
             for row, name in enumerate(self.ch_names_)
             if (found := [fault for fault, mask in masks.items() if mask[row]])
         }
-        return ~(dead | clipped)
+        return sound
 
-    def _read_shape(
-        self, signal: _Signal, piece: np.ndarray, measured: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Return each channel's fundamental for an amplitude of 1, and its error.
-
-        The last value tells whether a high-pass filter was undone. A wave that is
-        recognised through one renames ``waveform_``.
-        """
-        factors, errors = np.ones(len(piece)), np.zeros(len(piece))
-        rate, excess = self.freq_ / self.sfreq_, 0.0
-        if self.waveform_ in WAVEFORMS:
-            factors *= WAVEFORMS[self.waveform_][2]
-            excess = harmonic_excess(self.waveform_, signal.harmonics, signal.error)
-        is_lost = excess > _DISTORTED
-        if self.waveform_ == "other" or (self.waveform_ == "square" and excess > _SAGS):
-            upright = measured & ~signal.levels.inverted
-            try:
-                if steps := measure_steps(piece[upright], rate):
-                    factors[:] = np.median(steps.factors)
-                    factors[upright], errors[upright] = steps.factors, steps.errors
-                    self.waveform_ = "square" if steps.is_square else "rectangular"
-                    return factors, errors, True
-            except UnknownHeight:
-                is_lost = True
-        if self.amplitude is None:
-            return factors, errors, False
-        if is_lost or (self.freq is None and is_overtone(piece[measured], rate)):
-            raise ValueError(
-                f"The signal at {self.freq_:.4g} Hz is too distorted by a high-pass "
-                "filter to tell its height. Record it with a longer time constant or "
-                "at a higher frequency, or leave out amplitude for relative gains."
-            )
-        if self.waveform_ == "other":
-            factors *= fundamental_over_peak(piece[measured], rate)
-            if looks_filtered(signal.harmonics):
-                warn(
-                    "The signal may be a square or triangle wave that the filters have "
-                    "distorted, and then the gains are wrong. Name its waveform."
-                )
-        return factors, errors, False
-
-    def _check_plausible(
-        self, signal: _Signal, pieces: np.ndarray, units: np.ndarray, rows: np.ndarray
+    def _check_absolute_gain(
+        self, gain: float, is_distorted: bool, info: mne.Info
     ) -> None:
-        if self.waveform_ != "broadband":
-            amplitudes = signal.levels.amplitudes[rows]
-            check_line(
-                self.freq_,
-                self.sfreq_,
-                spread=spread_of(amplitudes, units[rows]),
-                n_channels=len(amplitudes),
-                waveform=self.waveform_,
-                is_in_eeg=has_eeg_background(
-                    pieces[:, rows], self.sfreq_, self.freq_, amplitudes
-                ),
-                is_given=self.freq is not None,
+        """Speak up if the typical gain may be the work of filters, or of a slip."""
+        freq, found = self.freq_, f"The gains are near {gain:.3g}"
+        may_be_filtered = freq < max(_SLOW, _PASSBAND * info["highpass"]) or (
+            info["lowpass"] < min(self.sfreq_ / 2, _PASSBAND * freq)
+        )
+        least = 1 - (_UNUSUAL if may_be_filtered else _UNLIKELY)
+        doubt = (
+            f"{found}, but the signal at {freq:.4g} Hz may be too distorted by filters "
+            "to tell its height. Record it with a wider band, name its waveform, or "
+            "leave out amplitude for relative gains."
+        )
+        # An unknown shape cannot show what the filters did to its peaks.
+        if abs(gain - 1) > _UNUSUAL and (is_distorted or self.waveform_ == "other"):
+            raise ValueError(doubt)
+        if is_distorted:
+            warn(doubt)
+        elif not 1 / _ABSURD <= gain <= _ABSURD:
+            warn(
+                f"{found}, so the waveform, or the file's unit or amplitude is wrong. "
+                "Give amplitude in volts or tesla, such as 50e-6 for 50 uV."
+            )
+        elif gain < least and self.waveform_ not in ("square", "rectangular"):
+            warn(
+                f"{found} at {freq:.4g} Hz, where a high-pass or low-pass filter may "
+                "take that much. Calibrate with a slow square wave, which shows the "
+                "filters, or leave out amplitude."
+            )
+        elif (self.waveform, self.waveform_) == ("auto", "sine") and (
+            1 + _UNLIKELY < gain < (1 + _UNLIKELY) * WAVEFORMS["square"][2]
+        ):
+            warn(
+                f"{found}, as when a low-pass filter has rounded a square wave into a "
+                "sine. Name the waveform."
             )
 
-    def _warn_of_filters(self, info: mne.Info, typical: float) -> None:
-        low, high = info["highpass"], info["lowpass"]
-        is_low_passed = high < self.sfreq_ / 2 and high < _PASSBAND * self.freq_
-        if is_low_passed or self.freq_ < _PASSBAND * low:
-            warn(
-                f"The signal at {self.freq_:.4g} Hz is near an edge of the recording's "
-                f"{low:g}-{high:g} Hz band, so the gains include the filters' loss "
-                "there. Leave out amplitude for relative gains."
-            )
-        elif self.freq_ < _SLOW and typical < _LOW_GAIN and self.waveform_ != "square":
-            warn(
-                f"The gains are near {typical:.2f} at {self.freq_:.4g} Hz, where an "
-                "amplifier's high-pass filter may take that much. Calibrate with a "
-                "square wave or at a higher frequency, or leave out amplitude."
-            )
-
-    def _warn_if_mixed(self, info: mne.Info) -> None:
-        is_projected = Projection.of(info, self.ch_names_).descriptions
-        if info["custom_ref_applied"] or is_projected:
-            warn(
-                "The data were re-referenced or projected, which mixes channels of "
-                "different gains. Calibrate before that step."
-            )
-
-    def _warn_of_flags(self) -> None:
+    def _warn_of_inputs(self, info: mne.Info) -> None:
         if self.flags_:
             named = (f"{name} ({', '.join(f)})" for name, f in self.flags_.items())
             warn(
                 f"Not rescaling {listed(named, 12)}. Check these inputs, or mark them "
                 "as bad."
+            )
+        is_projected = Projection.of(info, self.ch_names_).descriptions
+        if info["custom_ref_applied"] or is_projected:
+            warn(
+                "The data were re-referenced or projected, which mixes channels of "
+                "different gains. Calibrate before that step."
             )
 
     def _conditions_of_fit(self, recording: Recording) -> FitConditions:
@@ -421,8 +340,7 @@ class GainCalibration(Transformer):
                 "This calibration has already been applied to the data, and applying "
                 "it twice would spoil the gains. Start from the original recording."
             )
-        self._warn_of_flags()
-        self._warn_if_mixed(info)
+        self._warn_of_inputs(info)
 
     def _divisors(self) -> np.ndarray:
         flagged = [name in self.flags_ for name in self.ch_names_]
@@ -459,6 +377,11 @@ class GainCalibration(Transformer):
 
     def _finding(self) -> str:
         return f"A {self._summary()}."
+
+    def _remarks(self) -> list[str]:
+        if self.amplitude is None or self.waveform_ not in ("sine", "other"):
+            return []
+        return ["This signal cannot show the filters, so the gains include their loss."]
 
     def _brain_effect(self) -> str:
         most = np.abs(1 / self._divisors() - 1).max()

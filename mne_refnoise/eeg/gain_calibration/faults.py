@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 _LEAST_SIGNAL_TO_ERROR = 4.0  # noise alone reaches it in one channel of 3,000
 _LEAST_OF_TYPICAL = 0.05  # less is crosstalk
 _OUTLYING_DEVIATIONS = 3.5  # the usual cut for robust z-scores
-_MAD_TO_SD = 1.4826
 _WRONG_UNIT = 5.0  # a factor that no spread of gains excuses
 _CLIPPED_SHARE = 0.01
 # Of the samples: a waveform whose own tops are flat has more than this at its rails.
@@ -26,7 +26,7 @@ def find_dead(
     return ~alive
 
 
-def share_at_rails(samples: np.ndarray) -> float:
+def _share_at_rails(samples: np.ndarray) -> float:
     """Return the share of a channel's samples that pile up at its extremes.
 
     The crest of a rounded sine also dwells on one value, but at most 2.4 times as
@@ -43,20 +43,30 @@ def share_at_rails(samples: np.ndarray) -> float:
     return piled / samples.size
 
 
-def find_clipped(shares: np.ndarray, is_square: bool) -> np.ndarray:
+def find_clipped(pieces: np.ndarray, dead: np.ndarray, is_square: bool) -> np.ndarray:
     """Mark channels at their rails, unless the waveform itself has flat tops."""
-    typical = np.median(shares)
-    if typical > (_FLAT_TOPPED_SQUARE if is_square else _FLAT_TOPPED_OTHER):
-        return np.zeros(len(shares), dtype=bool)
-    return shares > _CLIPPED_SHARE
+    shares = np.array([_share_at_rails(row) for row in pieces.swapaxes(0, 1)])
+    most = _FLAT_TOPPED_SQUARE if is_square else _FLAT_TOPPED_OTHER
+    return ~dead & (shares > _CLIPPED_SHARE) & (np.median(shares[~dead]) <= most)
 
 
 def find_outlying(
-    amplitudes: np.ndarray, sound: np.ndarray, max_ratio: float
+    amplitudes: np.ndarray, sound: np.ndarray, units: np.ndarray, max_ratio: float
 ) -> np.ndarray:
-    """Mark amplitudes beyond `max_ratio` of the median and far from the others."""
+    """Mark amplitudes beyond `max_ratio` of their unit's median and its spread."""
     logs = np.log(amplitudes + np.finfo(float).tiny)
-    distances = np.abs(logs - np.median(logs[sound]))
-    deviation = _MAD_TO_SD * np.median(distances[sound])
-    usual = min(_OUTLYING_DEVIATIONS * deviation, np.log(_WRONG_UNIT))
-    return distances > max(np.log(max_ratio), usual)
+    outlying = np.zeros_like(sound)
+    for unit in set(units[sound]):
+        peers = logs[sound & (units == unit)]
+        spread = _OUTLYING_DEVIATIONS * median_abs_deviation(peers, scale="normal")
+        limit = max(np.log(max_ratio), min(spread, np.log(_WRONG_UNIT)))
+        outlying |= (units == unit) & (np.abs(logs - np.median(peers)) > limit)
+    return outlying
+
+
+def unit_medians(
+    values: np.ndarray, units: np.ndarray, sound: np.ndarray
+) -> np.ndarray:
+    """Return the median of the sound channels of each channel's unit."""
+    medians = {u: np.median(values[sound & (units == u)]) for u in {*units[sound]}}
+    return np.array([medians.get(unit, 1.0) for unit in units])

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.fft import irfft, rfft, rfftfreq
 from scipy.signal.windows import hann
 
+from .faults import find_dead
 from .frequency import LOUD, NoCommonSignal
+from .plausibility import check_topography
 
 _TINY = np.finfo(float).tiny
 _MOST_HARMONICS = 9
 _NOISE_BINS = 8  # beside the fundamental; more would feel the slope of the noise
-_HARMLESS = 1e-4  # of the signal's power: a transient this weak moves no gain
 _LEVEL_TOLERANCE = 0.03  # of a block, beyond its noise
 _SCATTERS = 5.0  # standard errors of a block's level, which noise does not reach
 _FITTED_BINS = 0.75  # this near the fundamental, the fit has taken the noise too
@@ -28,63 +29,77 @@ _LAG_FINENESS = 16  # steps per sample
 _COMMON_IN_FEW, _COMMON_IN_NOISE, _COMMON_IN_EEG = 0.9, 0.5, 0.99
 
 
-class Levels(NamedTuple):
-    """Each channel's amplitude, its standard error, delay (s) and polarity."""
+class Signal(NamedTuple):
+    """A common signal, with an entry for each channel in the arrays."""
 
+    freq: float
     amplitudes: np.ndarray
-    errors: np.ndarray
-    delays: np.ndarray
+    errors: np.ndarray  # standard errors of these
+    delays: np.ndarray  # s
     inverted: np.ndarray
+    dead: np.ndarray
+    # Of a periodic signal, over its fundamental: the size of the second harmonic, the
+    # third with its phase, and their error in one channel.
+    harmonics: tuple[float, complex, float] | None = None
+    share_used: float = 1.0  # of the samples; the rest had another level
 
 
-class Tone(NamedTuple):
-    """A periodic signal in each channel."""
-
-    phasors: np.ndarray  # of the fundamental, up to one common phase
-    errors: np.ndarray  # of their magnitudes
-    harmonics: np.ndarray  # (2, n_channels): second and third over the fundamental
-    share_used: float  # of the samples; the rest had another level
-
-
-def measure_tone(blocks: Iterable[np.ndarray], cycles_per_sample: float) -> Tone:
+def measure_tone(
+    blocks: Iterable[np.ndarray], freq: float, sfreq: float, units: np.ndarray
+) -> Signal:
     """Fit a periodic signal to blocks (n_channels, n_times) of a few cycles each.
 
     Every block has a phase of its own, common to the channels, so neither gaps nor
     a generator that drifts do harm.
     """
-    fits = [_fit_block(block, cycles_per_sample) for block in blocks]
+    fits = [_fit_block(block, freq / sfreq) for block in blocks]
     phasors, tapered, noise, lengths = map(np.array, zip(*fits, strict=True))
+    phases, is_steady = _common_phases(tapered, noise, lengths)
+    # Leave out each channel's own transients too.
     power = noise.mean(axis=1)
+    is_calm = power <= LOUD * np.median(power[is_steady], axis=0)
+    counts = (lengths * is_steady)[:, np.newaxis] * is_calm
+    weights = counts / counts.sum(axis=0)
+    turns = np.exp(-1j * np.outer(phases, (1, 2, 3)))
+    means = np.einsum("bc,bh,bhc->hc", weights, turns, phasors)
+    amplitudes = np.abs(means[0])
+    errors = np.sqrt(2 * np.sum(weights * power, axis=0) / counts.sum(axis=0))
+
+    dead = find_dead(amplitudes, errors, units)
+    if np.mean(dead[amplitudes > 0]) > 0.5 or len(dead) - 1 == dead.sum() > 1:
+        raise NoCommonSignal(f"the line at {freq:.4g} Hz is in too few channels")
+    first, second, third = means[:, ~dead] / amplitudes[~dead]
+    third *= first.conj() ** 3  # frees it from the channel's delay
+    harmonics = (
+        float(np.median(np.abs(second))),
+        complex(np.median(third.real), np.median(third.imag)),
+        float(np.median(errors[~dead] / amplitudes[~dead])),
+    )
+    lags, inverted = _phase_lags(means[0], ~dead)
+    share_used = lengths @ is_steady / lengths.sum()
+    return Signal(
+        freq, amplitudes, errors, lags / freq, inverted, dead, harmonics, share_used
+    )
+
+
+def _common_phases(
+    phasors: np.ndarray, noise: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each block's phase, and whether the generator was steady in it."""
     # A transient, such as that of a plug, must not set the common phase and level.
-    loud = power > LOUD * np.median(power, axis=0)
-    loud &= power > _HARMLESS * lengths[:, np.newaxis] * np.abs(tapered) ** 2
-    tapered[loud.mean(axis=1) > max(0.5, loud.mean(axis=1).min())] = 0
-    sizes = np.sqrt(np.mean(np.abs(tapered) ** 2, axis=0)) + _TINY
-    scaled = tapered / sizes
+    power = noise.mean(axis=1)
+    loud = np.mean(power > LOUD * np.median(power, axis=0), axis=1)
+    phasors[loud > max(0.5, loud.min())] = 0
+    sizes = np.sqrt(np.mean(np.abs(phasors) ** 2, axis=0)) + _TINY
+    scaled = phasors / sizes
     pattern = np.linalg.svd(scaled * np.sqrt(lengths)[:, None], full_matrices=False)[2]
     common = scaled @ pattern[0].conj()
-
-    # Leave out the blocks in which the generator was off, starting or stopping.
     level = np.abs(common)
     usual = np.quantile(level[level >= level.max() / 2], 0.5, method="higher")
     variances = np.median(noise, axis=(0, 1)) / np.log(2) / sizes / sizes
     scatter = np.sqrt(3 * variances @ np.abs(pattern[0]) ** 2 / lengths)
-    steady = np.abs(level - usual) <= np.maximum(
-        _LEVEL_TOLERANCE * usual, _SCATTERS * scatter
-    )
-
-    # And, channel by channel, those with a transient.
-    calm = power <= LOUD * np.median(power[steady], axis=0)
-    counts = (lengths * steady)[:, np.newaxis] * calm
-    weights = counts / counts.sum(axis=0)
-    turns = np.exp(-1j * np.outer(np.angle(common), (1, 2, 3)))
-    means = np.einsum("bc,bh,bhc->hc", weights, turns, phasors)
-    return Tone(
-        means[0],
-        np.sqrt(2 * np.sum(weights * power, axis=0) / counts.sum(axis=0)),
-        np.abs(means[1:]) / (np.abs(means[0]) + _TINY),
-        lengths @ steady / lengths.sum(),
-    )
+    tolerance = np.maximum(_LEVEL_TOLERANCE * usual, _SCATTERS * scatter)
+    return np.angle(common), np.abs(level - usual) <= tolerance
 
 
 def _fit_block(
@@ -110,51 +125,42 @@ def _fit_block(
     tapered = found[0] + rest @ probe.T @ (1, -1j)
 
     spectrum = rfft(rest)
-    centre = cycles_per_sample * n_times
-    distance = np.abs(np.arange(spectrum.shape[1]) - centre)
-    distance[(distance < _FITTED_BINS) | (np.arange(len(distance)) < 2)] = (
-        np.inf
-    )  # fitted away
-    nearest = np.argsort(distance)[: np.isfinite(distance).sum()]
+    bins = np.arange(2, spectrum.shape[1])  # the trend has taken the first two
+    distances = np.abs(bins - cycles_per_sample * n_times)
+    nearest = bins[distances.argsort()][np.sum(distances < _FITTED_BINS) :]
     nearby = np.resize(nearest, _NOISE_BINS)
     noise = np.abs(spectrum[:, nearby].T) ** 2 / n_times
     return np.pad(found, ((0, 2), (0, 0)))[:3], tapered, noise, n_times
 
 
-def tone_levels(tone: Tone, freq: float, alive: np.ndarray) -> Levels:
-    """Split the phases into delays and polarities, relative to the typical channel.
+def _phase_lags(
+    phasors: np.ndarray, alive: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split phases into lags, in cycles after the typical channel, and polarities.
 
     Half a period of delay looks like an inversion. A channel counts as inverted
     when it lies near there, and well outside the others' delays.
     """
-    units = np.exp(1j * np.angle(tone.phasors))
+    units = np.exp(1j * np.angle(phasors))
     apart = np.abs(np.angle(units[alive, None] / units[alive]))
     phases = np.angle(units / units[alive][apart.sum(axis=1).argmin()])
     spread = np.median(np.abs(np.angle(np.exp(2j * phases[alive])))) / 2
     if spread > np.pi / 6:  # no two opposite clusters
         spread = np.median(np.abs(phases[alive]))
     inverted = np.abs(phases) > max(2 * np.pi / 3, 3 * spread)
-    lags = -(phases - inverted * np.pi * np.sign(phases)) / (2 * np.pi * freq)
-    return Levels(np.abs(tone.phasors), tone.errors, lags, inverted)
+    return inverted * np.sign(phases) / 2 - phases / (2 * np.pi), inverted
 
 
 def measure_band(
-    pieces: np.ndarray, sfreq: float, band: tuple[float, float]
-) -> tuple[Levels, float, bool]:
+    pieces: np.ndarray, band: tuple[float, float], sfreq: float, units: np.ndarray
+) -> Signal:
     """Measure a common signal of any kind, such as noise or a sweep, in a band.
 
     The amplitudes (rms times the root of 2) come from the products of different
     channels, to which the channels' own noise adds nothing on average.
-
-    Returns
-    -------
-    levels : Levels
-        One entry for each channel of `pieces` (n_pieces, n_channels, n_times).
-    freq : float
-        The centre of the power in the band.
-    is_in_eeg : bool
-        Whether the channels share more than that signal, as brain activity does.
     """
+    varies = np.ptp(pieces, axis=2).any(axis=0)
+    pieces = pieces[:, varies]
     n_channels, n_times = pieces.shape[1:]
     size = min(n_times, round(max(4 * sfreq, 8 * sfreq / (band[1] - band[0]))))
     freqs = rfftfreq(size, 1 / sfreq)
@@ -179,10 +185,15 @@ def measure_band(
     coherency = flat @ flat.conj().T / flat.shape[1]
     loadings, is_noise = _common_factor(coherency, n_independent)
     scale = sizes * np.sqrt(4 * len(bins) / (size * taper @ taper))
-    errors = np.sqrt((1 - loadings**2).clip(0) / (2 * n_independent))
+    shares = np.sqrt((1 - loadings**2) / (2 * n_independent))
     centre = np.average(freqs[bins], weights=np.sum(np.abs(spectra) ** 2, axis=(0, 1)))
-    levels = Levels(scale * loadings, scale * errors, lags / sfreq, inverted)
-    return levels, centre, not is_noise
+    found = np.zeros((4, len(varies)))
+    found[:, varies] = scale * loadings, scale * shares, lags / sfreq, inverted
+    amplitudes, errors, delays, inverted = found
+    dead = find_dead(amplitudes, errors, units)
+    if not is_noise:
+        check_topography(amplitudes[~dead], units[~dead])
+    return Signal(centre, amplitudes, errors, delays, inverted > 0, dead)
 
 
 def _lags(

@@ -19,7 +19,7 @@ _CYCLES, _SECONDS = 6, 2.0  # the least in a window: harmonics then leave bins f
 _RAILWAY = 16.7  # Hz
 
 
-def spread_of(amplitudes: np.ndarray, units: np.ndarray) -> float:
+def _spread(amplitudes: np.ndarray, units: np.ndarray) -> float:
     """Return the factor by which the typical channel differs from its unit's median."""
     logs = np.log(amplitudes)
     for unit in set(units):
@@ -27,7 +27,7 @@ def spread_of(amplitudes: np.ndarray, units: np.ndarray) -> float:
     return float(np.exp(np.median(np.abs(logs))))
 
 
-def has_eeg_background(
+def _has_eeg_background(
     pieces: np.ndarray, sfreq: float, freq: float, amplitude: np.ndarray
 ) -> bool:
     """Tell whether the spectrum between the signal's lines looks like an EEG's."""
@@ -52,13 +52,12 @@ def _is_hum(freq: float, sfreq: float) -> bool:
 
 
 def check_line(
+    pieces: np.ndarray,
+    amplitudes: np.ndarray,
+    units: np.ndarray,
     freq: float,
     sfreq: float,
-    *,
-    spread: float,
-    n_channels: int,
     waveform: str,
-    is_in_eeg: bool,
     is_given: bool,
 ) -> None:
     """Refuse a steady line that a generator wired to all inputs would not give.
@@ -66,8 +65,8 @@ def check_line(
     A given frequency settles the doubts, unless the line lies in brain activity.
     """
     line, is_known_shape = f"the rhythm at {freq:.4g} Hz", waveform != "other"
-    if is_in_eeg:
-        check_topography(spread)
+    if is_in_eeg := _has_eeg_background(pieces, sfreq, freq, amplitudes):
+        check_topography(amplitudes, units)
     if is_in_eeg and not is_known_shape:
         raise NoCommonSignal(
             f"{line} lies in brain activity, and has no generator's shape, as in a "
@@ -78,6 +77,7 @@ def check_line(
     remedy = f"(if it is the signal, give freq={freq:.4g})"
     if is_in_eeg and _is_hum(freq, sfreq):
         raise NoCommonSignal(f"{line} looks like mains hum {remedy}")
+    spread, n_channels = _spread(amplitudes, units), len(units)
     is_unrelated = spread > _UNRELATED and n_channels >= _FEWEST_FOR_UNRELATED
     if is_unrelated or (spread > _UNEQUAL and not is_known_shape):
         raise NoCommonSignal(f"{line} is of all sizes in the channels {remedy}")
@@ -90,9 +90,9 @@ def check_line(
         )
 
 
-def check_topography(spread: float) -> None:
+def check_topography(amplitudes: np.ndarray, units: np.ndarray) -> None:
     """Refuse a signal amid brain activity, unless it is much the same everywhere."""
-    if spread > _UNEQUAL:
+    if _spread(amplitudes, units) > _UNEQUAL:
         raise NoCommonSignal(
             "what the channels share lies in brain activity, and has a topography"
         )

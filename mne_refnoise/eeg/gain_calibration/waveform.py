@@ -6,63 +6,104 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from ...core.gaps import bridged
 from ...core.spectra import hann
+from .levels import Signal
 
-# The second and third harmonics over the fundamental, and that over the peak.
+# The second and third harmonics over the fundamental, and that over the peak. The
+# third is negative if it flattens the fundamental's crest.
 WAVEFORMS = {
     "sine": (0.0, 0.0, 1.0),
-    "square": (0.0, 1 / 3, 4 / math.pi),
+    "square": (0.0, -1 / 3, 4 / math.pi),
     "triangle": (0.0, 1 / 9, 8 / math.pi**2),
-    "sawtooth": (1 / 2, 1 / 3, 2 / math.pi),
+    "sawtooth": (1 / 2, -1 / 3, 2 / math.pi),
 }
 
 # How far a harmonic may lie from its size: of that size, and of the fundamental.
 _RELATIVE_TOLERANCE, _TOLERANCE = 0.2, 0.035
+# Shares of the fundamental that filters took: one worth undoing, and one too large.
+_NOTABLE_LOSS, _MOST_LOSS = 0.005, 0.035
 _PEAK_BINS, _MOST_BINS = 100, 500  # per cycle
-# A high-pass filter at most doubles the height of a wave, over that of its steps.
-_LEAST_STEP = 0.3
 _STEP_WIDTH = 0.04  # of a cycle; within it a step has risen
 _SHARP = 0.7  # a smooth wave rises throughout that width, and a step in less of it
 _FEWEST_BINS = 5  # on either level
-_SETTLING = 4.0  # rise times, after which the low-pass filter is forgotten
-_MOST_MISFIT = 0.02  # of the amplitude, beyond the noise
-_MOST_ERROR = 0.03  # of the amplitude
+_SETTLING = 2.0  # rise times, after which the low-pass filter is forgotten
+_AGREEMENT = 1.07  # a time constant of 0.1 s and a 15 Hz low-pass need 1.06
+_MOST_HEIGHT = 20.0  # over the fundamental, which is measured poorly if any smaller
+_OVERSAMPLING = 8  # bins in a harmonic's cycle, for sampling to alter it by under 3 %
+_BELOW_MAINS = 45.0  # Hz
 _NEXT_HARMONIC = 0.4  # a square wave's has at least 3/5 of the size of its third
 _MAIN_LOBE = 3  # bins
 _CLEARLY = 2.0  # times the variance that chance gives
 
 
-class UnknownHeight(ValueError):
-    """The amplifier's filters have changed the signal beyond recovery."""
+class Waveform(NamedTuple):
+    """What the signal was like before the amplifier's filters."""
+
+    name: str
+    factors: np.ndarray | float  # the fundamental over half the peak-to-peak height
+    errors: np.ndarray | float = 0.0  # their relative standard errors
+    is_distorted: bool = False  # so much that the factors may be wrong
 
 
-def name_waveform(harmonics: np.ndarray, error: float) -> str:
-    """Name a waveform by its second and third harmonics, given their error.
+def read_waveform(
+    signal: Signal, piece: np.ndarray, sfreq: float, name: str
+) -> Waveform:
+    """Relate a waveform's height to its fundamental, allowing for a high-pass filter.
 
-    All are relative to the fundamental, and medians over the channels.
+    The factors are one number, or one for each channel of `piece`.
     """
+    if signal.harmonics is None:
+        return Waveform("broadband", 1.0)
+    (second, third, error), rate = signal.harmonics, signal.freq / sfreq
+    if name == "other":
+        factor = _fundamental_over_peak(piece, rate)
+        # Without even harmonics, it is likely a square or triangle after a filter.
+        plain = Waveform(name, factor, is_distorted=second < _TOLERANCE)
+        return _undo_high_pass(piece, signal.freq, sfreq, plain)
+    _, own_third, factor = WAVEFORMS[name]
+    loss = 0.0
+    if own_third and third:  # else it lies above half the sampling rate
+        loss = _filter_loss(third / own_third, error / abs(own_third), rate)
+    plain = Waveform(name, factor, is_distorted=loss > _MOST_LOSS)
+    if name == "square" and loss > _NOTABLE_LOSS:
+        return _undo_high_pass(piece, signal.freq, sfreq, plain)
+    return plain
+
+
+def name_waveform(signal: Signal, sfreq: float) -> str:
+    """Name a waveform by the sizes of its second and third harmonics."""
+    if signal.harmonics is None:
+        return "broadband"
+    harmonics, error = np.abs(signal.harmonics[:2]), signal.harmonics[2]
     # Noise alone gives a magnitude whose median square is 1.39 times its variance.
     found = np.sqrt((harmonics**2 - 1.39 * error**2).clip(0))
-    name = min(WAVEFORMS, key=lambda n: np.abs(found - WAVEFORMS[n][:2]).sum())
-    own = np.array(WAVEFORMS[name][:2])
-    tolerance = np.maximum(_RELATIVE_TOLERANCE * own, max(_TOLERANCE, 2 * error))
-    return name if np.all(np.abs(found - own) <= tolerance) else "other"
+    sizes = {name: np.abs(values[:2]) for name, values in WAVEFORMS.items()}
+    name = min(sizes, key=lambda each: np.abs(found - sizes[each]).sum())
+    # Steps that fall on whole samples shift the duty cycle by up to half a sample.
+    uneven = np.pi / 2 * signal.freq / sfreq if name == "square" else 0
+    least = max(_TOLERANCE, 2 * error, uneven + error)
+    tolerance = np.maximum(_RELATIVE_TOLERANCE * sizes[name], least)
+    return name if np.all(np.abs(found - sizes[name]) <= tolerance) else "other"
 
 
-def harmonic_excess(name: str, harmonics: np.ndarray, error: float) -> float:
-    """Return by what share a third harmonic is too large for a shape, beyond noise.
+def _filter_loss(third: complex, error: float, cycles_per_sample: float) -> float:
+    """Estimate the share of the fundamental that filters took, from the third harmonic.
 
-    A high-pass filter does that, by taking more from the fundamental.
+    That is given over its own value, with its standard error. The estimate holds for
+    filters of first order; steeper ones take less. A high-pass and a low-pass filter
+    can cancel in the harmonic's size, but then its phase shows them.
     """
-    own = WAVEFORMS[name][1]
-    return max((harmonics[1] - 3 * error) / own - 1, 0.0) if own else 0.0
-
-
-def looks_filtered(harmonics: np.ndarray) -> bool:
-    """Tell whether an unnamed shape may be a square or triangle after a filter."""
-    return bool(harmonics[0] < _TOLERANCE and harmonics[1] < WAVEFORMS["square"][1])
+    aliased = np.sinc(cycles_per_sample) / np.sinc(3 * cycles_per_sample)
+    high_pass = 1 - aliased / max(abs(third) - 2 * error, 1)
+    # Solve power = (1 + x) / (1 + 9 x) for the loss 1 - 1 / sqrt(1 + x).
+    power = (abs(third) + 2 * error) ** 2
+    low_pass = 1 - math.sqrt(max(9 * power - 1, 0) / (8 * power))
+    # A high-pass filter that advances the fundamental by p turns the third by 8 p / 3.
+    turn = max(abs(np.angle(third)) - 2 * error, 0)
+    return max(high_pass, low_pass, 1 - math.cos(3 * turn / 8))
 
 
 def is_overtone(piece: np.ndarray, cycles_per_sample: float) -> bool:
@@ -75,7 +116,7 @@ def is_overtone(piece: np.ndarray, cycles_per_sample: float) -> bool:
     return bool(np.any(is_resolved & (sizes > _NEXT_HARMONIC * sizes[0])))
 
 
-def average_cycles(
+def _average_cycles(
     piece: np.ndarray, cycles_per_sample: float, n_bins: int
 ) -> np.ndarray:
     """Return each channel's average cycle, scaled to a fundamental of size 1."""
@@ -97,56 +138,61 @@ def average_cycles(
     return shapes / np.abs(np.fft.rfft(shapes)[:, 1:2]) * n_bins / 2
 
 
-def fundamental_over_peak(piece: np.ndarray, cycles_per_sample: float) -> float:
+def _fundamental_over_peak(piece: np.ndarray, cycles_per_sample: float) -> float:
     """Return a waveform's fundamental over half its peak-to-peak height.
 
     All cycles of all channels of `piece` (n_channels, n_times) are laid over each
     other, which leaves too little noise to lift the peaks.
     """
-    shapes = average_cycles(piece, cycles_per_sample, _PEAK_BINS)
+    shapes = _average_cycles(piece, cycles_per_sample, _PEAK_BINS)
     lags = np.angle(np.fft.rfft(shapes)[:, 1]) / (2 * np.pi) * _PEAK_BINS
     shifts = np.round(lags - lags[0]).astype(int)
     return float(2 / np.ptp(np.mean(list(map(np.roll, shapes, shifts)), axis=0)))
 
 
-class Steps(NamedTuple):
-    """A wave between two levels, as it was before the amplifier's high-pass filter."""
-
-    factors: np.ndarray  # each channel's fundamental over half the step
-    errors: np.ndarray  # their relative standard errors
-    is_square: bool
-
-
-def measure_steps(piece: np.ndarray, cycles_per_sample: float) -> Steps | None:
-    """Measure a square or rectangular wave; None if the signal has no two steps.
-
-    A high-pass filter of first or second order turns s into an x for which
-    x + a * integral(x) + b * double integral(x) = s. Between the steps s is
-    constant, so a, b and the two levels follow from a linear regression.
-    """
-    n_bins = min(round(1 / cycles_per_sample), _MOST_BINS)
-    shapes = average_cycles(piece, cycles_per_sample, n_bins)
+def _undo_high_pass(
+    piece: np.ndarray, freq: float, sfreq: float, plain: Waveform
+) -> Waveform:
+    """Measure the steps of a square or rectangular wave; else return `plain`."""
+    n_bins = min(round(sfreq / freq), _MOST_BINS)
+    shapes = _average_cycles(piece, freq / sfreq, n_bins)
     shape = shapes.mean(axis=0)
     if (sides := _plateaus(shape)) is None:
-        return None
-    fits = [_unsag(shape, sides, order) for order in range(3)]
-    # Neighbouring bins differ by noise alone, once the slope is taken out.
-    bends = np.diff(shape, 2)[sides[1:-1] != 0]
-    noise = np.median(np.abs(bends)) / 0.6745 / np.sqrt(6)
+        return plain
+    fits = [_step_height(shape, sides, order) for order in range(3)]
     order = 0
     for higher in (1, 2):
-        if fits[order].misfit ** 2 > _CLEARLY * fits[higher].misfit ** 2:
+        if fits[order][2] ** 2 > _CLEARLY * fits[higher][2] ** 2:
             order = higher
-    common = fits[order]
-    most = _CLEARLY * noise + _MOST_MISFIT * common.height
-    if not (common.misfit < most and common.error < _MOST_ERROR * common.height):
-        raise UnknownHeight
-    heights, errors, _ = np.array([_unsag(row, sides, order) for row in shapes]).T
+    height, error, _ = fits[order]
+    low, high = _passband_height(shape, sides, freq)
+    is_confirmed = low / _AGREEMENT < height < min(_AGREEMENT * high, _MOST_HEIGHT)
+    if not is_confirmed or _CLEARLY * error > _MOST_LOSS * height:
+        return plain._replace(is_distorted=plain.is_distorted or plain.name == "other")
+    name = "square" if abs(sides.mean()) < _STEP_WIDTH + 1 / n_bins else "rectangular"
+    heights, errors, _ = np.array([_step_height(x, sides, order) for x in shapes]).T
     # The channels' filters may differ; if not, their common shape is more precise.
     if heights.var() <= _CLEARLY * np.mean(errors**2):
-        heights, errors = np.full_like(heights, common.height), 0 * errors
-    is_square = abs(np.mean(sides)) < _STEP_WIDTH + 1 / n_bins
-    return Steps(1 / heights, errors / heights, is_square)
+        return Waveform(name, 1 / height, error / height)
+    return Waveform(name, 1 / heights, errors / heights)
+
+
+def _passband_height(
+    shape: np.ndarray, sides: np.ndarray, freq: float
+) -> tuple[float, float]:
+    """Bound half a step's height by the harmonic that the filters passed best.
+
+    The k-th harmonic is up to 4 / (pi k) of it. This assumes no kind of filter.
+    """
+    n_bins = len(shape)
+    count = max(int(min(n_bins / _OVERSAMPLING, _BELOW_MAINS / freq)), 1)
+    sizes = np.abs(np.fft.rfft(shape)[1 : count + 1]) * 2 / n_bins
+    # Neighbouring bins differ by noise alone, once the slope is taken out.
+    bends = np.diff(shape, 2)[sides[1:-1] != 0]
+    noise = median_abs_deviation(bends, scale="normal") / np.sqrt(6)
+    margin = _CLEARLY * noise * np.sqrt(2 / n_bins)
+    scale = np.pi / 4 * np.arange(1, count + 1)
+    return np.max((sizes - margin) * scale), np.max((sizes + margin) * scale)
 
 
 def _plateaus(shape: np.ndarray) -> np.ndarray | None:
@@ -157,24 +203,25 @@ def _plateaus(shape: np.ndarray) -> np.ndarray | None:
     around = np.arange(-width - 1, width + 1)
     rise, fall = (np.ptp(shape.take(at + around, mode="wrap")) for at in (up, down))
     n_rising = max(rise / slope[up], fall / -slope[down])
-    margin = math.ceil(_SETTLING * (n_rising - 1) / 2) + 1
+    margin = math.ceil(_SETTLING * (n_rising - 1)) + 1
     since = (np.arange(n_bins) - up) % n_bins
     high = (down - up) % n_bins
     sides = 1.0 * ((since >= margin) & (since < high - margin))
     sides -= (since >= high + margin) & (since < n_bins - margin)
     fewest = min(np.sum(sides > 0), np.sum(sides < 0))
-    is_stepped = min(rise, fall) > max(_LEAST_STEP * np.ptp(shape), max(rise, fall) / 2)
     is_sharp = n_rising < _SHARP * (len(around) - 1)
-    return sides if is_stepped and is_sharp and fewest >= _FEWEST_BINS else None
+    return sides if is_sharp and fewest >= _FEWEST_BINS else None
 
 
-class _Fit(NamedTuple):
-    height: float
-    error: float
-    misfit: float
+def _step_height(
+    shape: np.ndarray, sides: np.ndarray, order: int
+) -> tuple[float, float, float]:
+    """Return half a step before the high-pass filter, its error, and the misfit.
 
-
-def _unsag(shape: np.ndarray, sides: np.ndarray, order: int) -> _Fit:
+    A filter of first or second order turns s into an x for which
+    x + a * integral(x) + b * double integral(x) = s. Between the steps s is
+    constant, so a, b and the two levels follow from a linear regression.
+    """
     columns, integral = [sides, np.ones(len(shape))], shape
     for _ in range(order):
         integral = (integral.cumsum() - integral / 2) / len(shape)
@@ -183,7 +230,6 @@ def _unsag(shape: np.ndarray, sides: np.ndarray, order: int) -> _Fit:
     design, target = np.array(columns).T[sides != 0], shape[sides != 0]
     solver = np.linalg.pinv(design)
     weights = solver @ target
-    misfit = np.linalg.norm(target - design @ weights) / np.sqrt(
-        len(target) - len(weights)
-    )
-    return _Fit(weights[0], misfit * np.linalg.norm(solver[0]), misfit)
+    residual = target - design @ weights
+    misfit = math.sqrt(residual @ residual / (len(target) - len(weights)))
+    return weights[0], misfit * math.hypot(*solver[0]), misfit

@@ -3,19 +3,7 @@ import numpy as np
 import pytest
 
 from mne_refnoise import read_model, write_recording
-from mne_refnoise.cli.main import main
 from mne_refnoise.simulation.calibration import simulate_calibration
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        assert main(line.split()) == status
-        return "".join(capsys.readouterr())
-
-    return run
 
 
 def test_calibrate(run, tmp_path):

@@ -4,19 +4,7 @@ import pytest
 from scipy.io import savemat
 
 from mne_refnoise import WaveletShrinkage, write_recording
-from mne_refnoise.cli.main import main
 from mne_refnoise.simulation.evoked import simulate_evoked
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        assert main(line.split()) == status
-        return "".join(capsys.readouterr())
-
-    return run
 
 
 @pytest.fixture

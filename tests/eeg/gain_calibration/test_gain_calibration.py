@@ -79,8 +79,9 @@ def test_finds_frequency_shape_gains_and_delays(waveform, freq, amplitude, seed)
     [
         signal.square(2 * np.pi * 2.13 * TIMES, duty=0.1),
         0.5 * np.sin(2 * np.pi * 2.13 * TIMES) + np.sin(4 * np.pi * 2.13 * TIMES),
+        np.sin(2 * np.pi * 2.13 * TIMES) + 0.1 * np.sin(4 * np.pi * 2.13 * TIMES),
     ],
-    ids=["pulses", "strong second harmonic"],
+    ids=["pulses", "strong second harmonic", "skewed sine"],
 )
 def test_any_periodic_waveform(wave):
     model = GainCalibration(amplitude=np.ptp(wave) / 2).fit(as_raw(noisy(wave, 0.05)))
@@ -129,32 +130,94 @@ def test_a_clinical_square_wave(waveform, freq, duty, time_constants, order):
     np.testing.assert_allclose(model.gains_, GAINS, rtol=0.03)
 
 
-def test_a_height_that_the_filters_hide_is_refused():
+def filtered_square(freq, high_pass, low_pass):
+    """Filter before sampling, by (hertz, order); a negative order has zero phase."""
+    wave = signal.square(2 * np.pi * freq * np.arange(32_000) / 1000 + 0.7)
+    for kind, (edge, order) in ("high", high_pass), ("low", low_pass):
+        sections = signal.butter(abs(order), edge, kind, fs=1000, output="sos")
+        wave = (signal.sosfilt if order > 0 else signal.sosfiltfilt)(sections, wave)
+    return as_raw(noisy(wave[8000:28_000:4], 0.02))
+
+
+@pytest.mark.parametrize(
+    "freq, high_pass, low_pass",
+    [
+        (10, (5, 1), (100, 2)),
+        (10, (0.5, 1), (35, 2)),
+        (1, (1.6, 1), (15, 2)),
+        (0.5, (5, 1), (70, 2)),
+        (2, (0.5, -1), (40, -4)),
+    ],
+)
+def test_a_square_wave_through_unstated_filters(freq, high_pass, low_pass):
+    model = GainCalibration(amplitude=1).fit(filtered_square(freq, high_pass, low_pass))
+    np.testing.assert_allclose(model.gains_, GAINS, rtol=0.04)
+
+
+@pytest.mark.parametrize("waveform", ["auto", "square"])
+@pytest.mark.parametrize(
+    "freq, high_pass, low_pass",
+    [
+        (10, (5, 1), (35, 2)),  # the two leave the third harmonic its size
+        (20, (10, 1), (100, 2)),
+        (10, (0.5, 1), (15, 2)),  # the harmonics have a triangle's sizes
+        (2, (5, 1), (15, 2)),  # it sags while it rises
+        (2, (1.6, 2), (15, 4)),  # it rings
+        (0.5, (5, 2), (30, -4)),  # a hundredth of the fundamental is left
+    ],
+)
+def test_a_square_wave_whose_height_is_lost(freq, high_pass, low_pass, waveform):
+    raw = filtered_square(freq, high_pass, low_pass)
+    with pytest.raises(ValueError, match="too distorted.*relative gains"):
+        GainCalibration(amplitude=1, waveform=waveform).fit(raw)
+
+
+def test_a_height_that_the_filters_hide_leaves_relative_gains():
     digital = as_raw(noisy(square(0.5)[: len(TIMES)], 0.02)).filter(3, None)
     triangle = signal.sawtooth(2 * np.pi * 0.5 * np.arange(10_000) / 250, 0.5)
     for raw, waveform in (
         (digital, "auto"),
         (through_amplifier(triangle, 0.3), "triangle"),
+        (through_amplifier(triangle, 0.3), "auto"),
     ):
         with pytest.raises(ValueError, match="too distorted.*relative gains"):
             GainCalibration(amplitude=1, waveform=waveform).fit(raw)
         np.testing.assert_allclose(GainCalibration().fit(raw).gains_, GAINS, 0.02)
-    with pytest.warns(RefnoiseWarning, match="Name its waveform|near 0.5") as said:
-        GainCalibration(amplitude=1).fit(through_amplifier(triangle, 0.3))
-    assert "Name its waveform" in str(said[0].message)
-    sine = as_raw(noisy(np.sin(2 * np.pi * TIMES), 0.02))
-    with pytest.warns(RefnoiseWarning, match="near an edge"):
-        GainCalibration(amplitude=1).fit(sine.filter(0.5, None, method="iir"))
 
 
-def test_a_loss_in_the_filters_that_cannot_be_undone_is_reported():
-    sine = np.sin(np.pi * np.arange(10_000) / 250)
-    with pytest.warns(RefnoiseWarning, match="near 0.6.*high-pass"):
-        GainCalibration(amplitude=1).fit(through_amplifier(sine, 0.3))
-    fast = as_raw(noisy(signal.square(2 * np.pi * 10.1 * TIMES), 0.02))
-    fast.filter(5, 40, method="iir", iir_params={"order": 1, "ftype": "butter"})
-    with pytest.warns(RefnoiseWarning, match="near an edge"):
-        GainCalibration(amplitude=1, waveform="square").fit(fast)
+def test_a_square_wave_that_has_lost_its_harmonics():
+    raw = filtered_square(10, (0.1, 1), (18, -8))
+    with pytest.warns(RefnoiseWarning, match="near 1.27.*Name the waveform"):
+        GainCalibration(amplitude=1).fit(raw)
+    with pytest.warns(RefnoiseWarning, match="too distorted"):
+        model = GainCalibration(amplitude=1, waveform="square").fit(raw)
+    np.testing.assert_allclose(model.gains_, GAINS, 0.01)
+
+
+@pytest.mark.parametrize("freq", [20, 25])
+def test_a_square_wave_of_few_samples_is_not_called_distorted(freq):
+    model = GainCalibration(amplitude=1).fit(as_raw(noisy(square(freq)[:5000], 0.02)))
+    np.testing.assert_allclose(model.gains_, GAINS, 0.03)
+
+
+def test_a_sine_that_filters_may_have_lowered_is_reported():
+    def sine(freq):
+        return np.sin(2 * np.pi * freq * np.arange(10_000) / 250)
+
+    stated = as_raw(noisy(sine(10)[:5000], 0.02)).filter(None, 13, method="iir")
+    for raw in (
+        through_amplifier(sine(1), 0.3),
+        through_amplifier(sine(20), 0.3, low_pass=15),
+        stated,
+    ):
+        with pytest.warns(RefnoiseWarning, match="filter may take that much"):
+            GainCalibration(amplitude=1).fit(raw)
+
+
+def test_delays_all_round_the_cycle_are_not_inversions():
+    phases = 2 * np.pi * (10 * TIMES - np.arange(7)[:, None] / 7)
+    model = GainCalibration().fit(as_raw(noisy(np.sin(phases))))
+    np.testing.assert_allclose(model.gains_, GAINS, 0.01)
 
 
 def test_noise_in_a_band():
@@ -165,6 +228,15 @@ def test_noise_in_a_band():
         model = GainCalibration(freq=(5, 100)).fit(as_raw(data))
     np.testing.assert_allclose(model.gains_, GAINS, rtol=0.025)
     np.testing.assert_allclose(model.delays_ * 250, np.arange(7) - 3, atol=0.1)
+
+
+def test_a_lesser_line_in_a_band_of_noise_is_not_the_signal():
+    rng, times = np.random.default_rng(1), np.arange(60_000) / 250
+    data = np.outer(GAINS, rng.standard_normal(len(times)))
+    data += 0.3 * rng.standard_normal(data.shape)
+    data += np.outer(GAINS[::-1], 0.3 * np.sin(2 * np.pi * 16.7 * times))
+    model = GainCalibration(freq=(5, 100)).fit(as_raw(data))
+    np.testing.assert_allclose(model.gains_, GAINS, rtol=0.04)
 
 
 def test_mains_and_drift_are_passed_over():
@@ -180,6 +252,25 @@ def test_a_generator_that_drifts():
     times = np.arange(100_000) / 250
     raw = as_raw(np.outer(GAINS, np.sin(2 * np.pi * (10 + 2e-4 * times) * times)))
     np.testing.assert_allclose(GainCalibration().fit(raw).gains_, GAINS, 1e-6)
+
+
+def test_a_generator_that_is_weaker_than_the_noise():
+    model = GainCalibration().fit(as_raw(noisy(np.sin(2 * np.pi * 10 * TIMES), 4.5)))
+    assert np.all(np.abs(model.gains_ - GAINS) < 4 * model.uncertainties_)
+
+
+def test_a_generator_whose_pace_wavers():
+    wave = np.sin(2 * np.pi * 7 * TIMES + np.sin(0.5 * TIMES) / 2)
+    model = GainCalibration().fit(as_raw(noisy(wave, 0.01)))
+    np.testing.assert_allclose(model.gains_, GAINS, 0.01)
+
+
+def test_a_pop_in_one_of_many_channels():
+    truth = simulate_calibration(ch_names=64, noise=0.05, duration=10)
+    data = truth.raw.get_data()
+    data[3, 750:762] += 200e-6
+    model = GainCalibration(amplitude=50e-6).fit(as_raw(data))
+    np.testing.assert_allclose(model.gains_, truth.gains, 0.007)
 
 
 def test_a_generator_that_stops():
@@ -320,6 +411,7 @@ RHYTHMS = {
     "heart": (heartbeat(1.2 * TIMES + 0.03 * np.sin(1.5 * TIMES)), 1),
     "alpha": (np.sin(2 * np.pi * 10 * TIMES), FIELD),
     "even alpha": (np.sin(2 * np.pi * 10 * TIMES + np.sin(0.9 * TIMES)), 0.2),
+    "wavering alpha": (np.sin(2 * np.pi * 10 * TIMES + np.sin(1.3 * TIMES) / 2), 0.2),
     "notched mains": (np.sin(2 * np.pi * 100 * TIMES), 1),
     "aliased mains": (np.sin(2 * np.pi * 180 * TIMES), 1),
 }
@@ -332,6 +424,34 @@ def test_rhythms_in_eeg_are_refused(name):
         field, wave
     )
     for freq in (None, (1, 20)) if np.ndim(field) else (None,):
+        with pytest.raises(ValueError, match="no common calibration signal"):
+            GainCalibration(freq=freq).fit(as_raw(data))
+
+
+@pytest.mark.parametrize(
+    "field, wave",
+    [
+        (np.geomspace(1, 0.05, 30), np.sin(230 * TIMES)),
+        (np.linspace(1, 0.3, 8), heartbeat(1.2 * TIMES)),
+    ],
+    ids=["head coil", "paced heart"],
+)
+def test_a_source_near_the_sensors_is_refused(field, wave):
+    noise = 0.001 * np.random.default_rng(0).standard_normal((len(field), len(TIMES)))
+    with pytest.raises(ValueError, match="of all sizes"):
+        GainCalibration().fit(as_raw(np.outer(field, wave) + noise))
+
+
+def test_what_eeg_channels_share_is_refused():
+    brain = simulate_eyes("none", duration=20).brain
+    waxing = (1 + 0.4 * np.sin(2 * TIMES)) * np.sin(2 * np.pi * 10 * TIMES)
+    slowing = np.sin(2 * np.pi * (3.5 - 0.06 * TIMES) * TIMES)
+    for data, freq in [
+        (brain[:2, :1500] + 300e-6 * pulses(TIMES[:1500] / 1.5, 0.5, 0.08), None),
+        ((brain + 60e-6 * waxing)[:, :2500], None),
+        (brain + 1.5 * brain[0, ::-1], (1, 30)),  # an active reference
+        (brain + 1e-3 * np.outer(FIELD, slowing), (1, 20)),
+    ]:
         with pytest.raises(ValueError, match="no common calibration signal"):
             GainCalibration(freq=freq).fit(as_raw(data))
 
@@ -358,6 +478,7 @@ def test_a_generator_is_recognised_over_eeg():
         ({"freq": (12, 8)}, "freq must be"),
         ({"freq": 1e-3}, "fewer than 3 cycles"),
         ({"freq": 13}, "no steady line at 13"),
+        ({"freq": 9.7}, "no steady line at 9.7"),
         ({"amplitude": 0}, "amplitude must be"),
         ({"waveform": "round"}, "waveform must be"),
         ({"max_ratio": 1}, "max_ratio must be"),
@@ -374,6 +495,8 @@ def test_unusable_recordings():
         GainCalibration(amplitude=50).fit(raw)
     with pytest.raises(ValueError, match="too few"):
         GainCalibration().fit(raw.copy().crop(0, 0.05))
+    with pytest.raises(ValueError, match="too few channels.*use picks"):
+        GainCalibration().fit(as_raw(raw.get_data() * [[1], [0], [0]]))
     with pytest.raises(ValueError, match="clipped"):
         GainCalibration().fit(as_raw(raw.get_data().clip(-40e-6, 40e-6)))
 

@@ -74,6 +74,11 @@ def test_trials_average_and_arrays_agree(alpha, tmp_path):
     np.testing.assert_allclose((result - offsets) / scales, shrunk, atol=1e-13)
 
 
+def test_trials_resampled_after_their_baseline_still_shrink_towards_it():
+    epochs = trials().epochs.apply_baseline((None, 0)).resample(100)
+    assert WaveletShrinkage().fit(epochs).baseline_ == (0, np.sum(epochs.times <= 0))
+
+
 def test_nan_stays_local_and_flat_channels_do_no_harm():
     epochs = trials().epochs
     expected = WaveletShrinkage(picks=[0, 1, 2]).fit_transform(epochs).get_data()
