@@ -26,8 +26,7 @@ _FASTEST_EYES = 2.2  # Hz; gaze hardly follows faster, and spike-and-wave starts
 # 1 Hz or less, and frontal rhythmic delta starts at 1.5 Hz.
 _SLOWEST_DELTA = 1.4  # Hz
 _MOST_IN_HARMONICS = 0.3  # of the power; a square wave has 0.19
-_LEAST_SHARE = 0.2  # adapting to plain EEG takes a few per cent
-_LEAST_OF_A_LINE, _LEAST_SHARE_OF_A_LINE = 0.7, 0.05
+_LEAST_SHARE = 0.2  # plain EEG loses a few per cent
 _WATCH_RATE = 20.0  # Hz
 _EVENT = 0.35  # of the usual slow power; ten minutes without an event reached 0.28
 
@@ -82,10 +81,8 @@ def removed_share(spectra: np.ndarray) -> float:
 
 
 def found_rhythm(spectra: np.ndarray) -> bool:
-    """Tell whether much slow power went, or most of one line beside larger blinks."""
-    before, after = spectra[1:, _is_slow(spectra[0])]
-    least = np.maximum(_LEAST_OF_A_LINE * before, _LEAST_SHARE_OF_A_LINE * before.sum())
-    return removed_share(spectra) > _LEAST_SHARE or bool(np.any(before - after > least))
+    """Tell whether more slow power went than adapting to plain EEG takes."""
+    return removed_share(spectra) > _LEAST_SHARE
 
 
 def takes_fast_activity(spectra: np.ndarray) -> bool:

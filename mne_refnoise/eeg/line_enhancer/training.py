@@ -34,17 +34,18 @@ def training_spans(usable: list[Span], settings: Settings) -> list[Span]:
 def channel_powers(
     recording: Recording, names: list[str], usable: list[Span], settings: Settings
 ) -> np.ndarray:
-    """Return each channel's power at the taps."""
+    """Return each channel's power at the taps, where it is not flat."""
     rows = recording.rows(names)
     size = min(round(_POWER_SECONDS * recording.sfreq), 4 * recording.chunk_size)
 
     def mean_over(pieces: list[Span]) -> np.ndarray:
-        total = np.zeros(len(rows))
+        total, n_live = np.zeros((2, len(rows)))
         for start, stop in pieces:
             block = recording.read(rows, start, stop)
-            is_live = np.any(block != block[:, :1], axis=1)
-            total += is_live * tap_power(block, settings) * (stop - start)
-        return total / spans.total(pieces)
+            weights = np.any(block != block[:, :1], axis=1) * (stop - start)
+            total += weights * tap_power(block, settings)
+            n_live += weights
+        return total / n_live.clip(1)
 
     powers = mean_over(spans.spread(usable, size, _N_POWER_PIECES))
     # A channel may be flat in just these pieces.

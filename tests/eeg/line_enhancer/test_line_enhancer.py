@@ -254,6 +254,28 @@ def test_eyes_on_few_channels_pass_and_a_lack_of_evidence_is_stated(freq, ch_nam
     assert ("cannot show" in str(model.describe().remarks)) == (len(ch_names) == 1)
 
 
+def test_an_average_reference_of_few_channels_is_no_scalp_pattern():
+    raw = rhythmic(ch_names=["Fp1", "Fp2", "O1", "O2"]).raw.set_eeg_reference()
+    assert "cannot show" in str(AdaptiveLineEnhancer().fit(raw).describe().remarks)
+
+
+def test_a_channel_that_is_mostly_flat_adapts_no_faster_for_it():
+    sim = rhythmic(duration=120, sfreq=50, ch_names=FRONTAL[:2])
+    data = sim.raw.get_data()
+    data[1, :500] = data[1, 1000:] = 0
+    model = AdaptiveLineEnhancer(algorithm="lms", shared=False, info=sim.raw.info)
+    first, second = model.fit(data).powers_  # they divide the step
+    assert 0.5 < second / first < 2
+
+
+def test_a_lead_that_has_become_bad_is_reported():
+    raw = rhythmic().raw
+    model = AdaptiveLineEnhancer().fit(raw)
+    raw.info["bads"] = [model.lead_]
+    with pytest.warns(RefnoiseWarning, match="lead channel .* is marked as bad"):
+        model.transform(raw)
+
+
 def test_the_irregular_delta_of_sleep_stays():
     sim = simulate_eyes("none", sfreq=125, duration=120, slow_waves=60e-6)
     with pytest.warns(RefnoiseWarning, match="no ocular rhythm|brain rhythm"):
