@@ -2,7 +2,8 @@
 
 `estimator` reads a recording through `slow_view`, and hands arrays to `eye_model`.
 That finds the `sources` by their `waveforms` and their field on the `scalp`, judges
-each wave in `screening`, and applies the `wiener` filter that `learning` has fitted.
+each wave in `screening`, hides the brain's in `separation`, and applies the `wiener`
+filter that `learning` has fitted.
 """
 
 from .estimator import BlinkFilter

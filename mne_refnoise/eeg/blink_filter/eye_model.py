@@ -17,7 +17,8 @@ from .gross_artefacts import ordinary_spans, range_limits
 from .learning import learn_filter
 from .octaves import Cosines
 from .scalp import Scalp
-from .screening import judge, screened
+from .screening import judge
+from .separation import screened
 from .sources import EyeSources, find_sources, refined, with_gaze
 from .waveforms import BAND, RATE
 from .wiener import EyeFilter, Stretch
@@ -82,7 +83,7 @@ class EyeModel:
         for start, stop in _ordinary(data, sfreq, self.limits, self.sources):
             spectrum = _spectrum(data[:, start:stop], sfreq, self.scales)
             verdict = judge(spectrum, self.sources)
-            spectrum = screened(spectrum, self.sources, verdict.failed)
+            spectrum = screened(spectrum, self.sources, verdict)
             stretch = Stretch(spectrum, self.sources)
             result = self.wiener.waveforms(stretch)
             samples = result.sampled(round(result.seconds * sfreq))

@@ -170,6 +170,11 @@ class Scalp:
         """Whether most channels are placed, and none can witness eye activity."""
         return self.is_placed.mean() > 0.5 and not (self.is_near.any() or self.n_eog)
 
+    @property
+    def has_only_eog(self) -> bool:
+        """Whether EOG channels alone are near the eyes, as in a sleep study."""
+        return bool(self.n_eog and self.is_placed.any() and not self.is_near.any())
+
     def forehead(self, pattern: np.ndarray) -> np.ndarray:
         """Return a filter for the fall behind the eyes, or else a pattern's peak."""
         if len(self.regions.front) and self.is_near.any():
@@ -193,7 +198,7 @@ class Scalp:
         rate = regions.blink_steepness if kind == "blink" else regions.saccade_steepness
         if self.shows_fall and (kind == "blink" or len(regions.sides)):
             return rate(fields)
-        if self.n_eog and self.is_placed.any() and not self.is_near.any():
+        if self.has_only_eog:
             return self._steepness_by_eog(kind, fields)
         if kind == "saccade" and self.is_placed.any():  # with no place to compare
             is_clear = self._eog_lead(fields) > _EOG_LEAD
@@ -215,19 +220,22 @@ class Scalp:
         is_even = _are_alike(front[0], front[-1], _USUAL_SYMMETRY)
         if front.sum() > 0:
             return bool(steepness > (STEEP if is_even else VERY_STEEP))
-        if self.shows_fall and not (is_even and self.confirms(pattern)):
-            return False
-        return bool(steepness > VERY_STEEP)
+        if self.shows_fall:
+            is_possible = is_even and self.confirms(pattern)
+        else:  # a sharp wave at one temple is largest in the EOG beside it
+            is_possible = self._eog_lead(pattern[:, None])[0] < _EOG_LEAD
+        return bool(is_possible and steepness > VERY_STEEP)
 
     def _steepness_by_eog(self, kind: str, fields: np.ndarray) -> np.ndarray:
         """Rate fields where the EEG is far from the eyes, and so shows them faintly."""
         regions, lead = self.regions, self._eog_lead(fields)
         is_possible, is_clear = lead > 1, self._is_reversed(fields)
         front = regions.front @ fields
-        if len(front) == 2:
-            is_possible &= _are_alike(
-                front[0], front[1] * (1 if kind == "blink" else -1)
-            )
+        if len(front) == 2 and kind == "blink":
+            is_possible &= _are_alike(*front)
+        elif len(front) == 2:  # a saccade may be too faint there to show its signs
+            is_faint = is_clear & (lead > _EOG_LEAD)
+            is_possible &= is_faint | _are_alike(front[0], -front[1])
         if kind != "blink" or not len(front):  # then the EEG shows little of the eyes
             return 1.0 * (is_possible & (is_clear | (lead > 1 / _FAINT)))
         is_clear |= lead > _EOG_LEAD
@@ -247,8 +255,7 @@ class Scalp:
             return False
         fields = pattern[:, None]
         is_clear = self._is_reversed(fields) | (self._eog_lead(fields) > _EOG_LEAD)
-        is_tested = self.is_placed.any() and not self.is_near.any()  # by `steepness`
-        return bool(is_clear[0] or is_tested)
+        return bool(is_clear[0] or self.has_only_eog)  # `steepness` tests that case
 
     def _is_reversed(self, fields: np.ndarray) -> np.ndarray:
         """Tell whether channels around the eyes disagree in sign."""
@@ -281,6 +288,9 @@ class Scalp:
             is_behind = np.abs(pattern) < 0.6 * np.abs(pattern).max()
             if weights := np.abs(pattern[is_behind]).sum():
                 rows.append(np.pad(pattern * is_behind / weights, (0, self.n_eog)))
+        if self.is_placed.any() and not (self.is_near.any() or len(regions.front)):
+            # Channels as far back as C3 and C4 see little of the eyes.
+            rows.append(np.pad(self.is_placed / self.is_placed.sum(), (0, self.n_eog)))
         for row in np.eye(len(patterns))[len(self.is_placed) :]:
             # Eye movements differ most in the EOG, so it serves only where it must.
             if (size := np.abs(row @ patterns).max()) > _FAINT and not self.shows_fall:

@@ -10,14 +10,13 @@ from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from ...core import spans
-from ...core.gaps import bridged
 from ...core.spans import Span
 from . import octaves, waveforms
 from .octaves import Cosines
-from .sources import EyeSources, in_band, waves_of
+from .sources import EyeSources
 from .waveforms import RATE, WIDE_BAND
 
 # A wave is judged if it reaches so many SDs in a source, or in a control.
@@ -38,14 +37,11 @@ _FEW_CONTROLS = 3
 _TAIL, _CONTEXT = 0.7, 3.0
 # A control counts as no smaller than this many times its median over that time.
 _LEVEL = 1.5
-# A brain wave's leak into the blink source is fitted in this band, in hertz, by so many
-# components. Those with less than this share of the first one's power would fit noise.
-_LEAK_BAND, _N_COMPONENTS, _RIDGE = (1.2, 15.0), 5, 0.01
-# A blink within a brain wave must have a height between these shares of the usual one,
-# so many SDs of what else is left there, and this share of the leak.
-_CLEAR_BLINK, _CLEAR_SDS, _CLEAR_OF_LEAK = (0.55, 2.0), 4.0, 0.6
-# In seconds: it is wider than a spike, and lasts so long before and after its peak.
-_SPIKE, _BLINK = 0.1, (0.2, 0.35)
+# Seconds: a sharp wave begins so long before its peak, and its slow wave ends so late.
+_SHARP_WAVE = (0.15, 0.5)
+_LEAST_SHARP = 0.2  # of the usual blink; the background has smaller troughs by chance
+_EOG_OVER_FOREHEAD = 2.0  # set on simulated sleep montages
+_SMOOTHING = 0.05  # s; the SD over which a wave's size is taken
 
 
 class Verdict(NamedTuple):
@@ -53,6 +49,7 @@ class Verdict(NamedTuple):
 
     failed: list[Span]
     notable: list[Span]  # the large ones of them
+    sharp: np.ndarray  # the peaks of those that have failed by their shape
 
 
 def judge(data: Cosines, sources: EyeSources) -> Verdict:
@@ -61,7 +58,7 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
     seen = data.first(n_times).mixed(np.vstack([sources.detectors, sources.controls]))
     analytic = seen.analytic_between(*WIDE_BAND, n_times)
     powers = np.abs(analytic) ** 2 / 2
-    sizes = np.sqrt(ndimage.gaussian_filter1d(powers, 0.05 * RATE))
+    sizes = np.sqrt(ndimage.gaussian_filter1d(powers, _SMOOTHING * RATE))
     in_sds = sizes / sources.sds[:, None]
     in_sources, in_controls = np.split(in_sds, [n_kinds])
     activity = np.maximum(
@@ -86,12 +83,17 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
 
     # Amid large brain waves a control is quiet now and then, by chance.
     controls = np.maximum(in_controls[:, at], _LEVEL * levels)
+    # Far from the eyes the EEG shows them faintly, and the EOG tells their size.
+    reach = np.abs(sources.patterns[:, :n_kinds]).max(axis=0) / _EOG_OVER_FOREHEAD
     # A blink's tails, and the gaze that comes with it, count as part of it.
-    eyes = np.linalg.norm(sizes[:n_kinds], axis=0)
+    eyes = np.linalg.norm(sizes[:n_kinds] * reach.clip(1)[:, None], axis=0)
     eyes = np.maximum(eyes[at], waveforms.around(eyes, at, _TAIL).max(axis=1) / 2)
     allowed = _NOISE + _MISFIT * eyes / sources.sds[n_kinds:, None]
     fails = np.any(controls > doubt * allowed, axis=0)
     fails |= _misses_eog(analytic[:n_kinds, at], sources)
+    if "gaze" not in sources.kinds:
+        for index, wave in enumerate(waves[:n_kinds]):
+            fails[own == index] |= waveforms.oscillates(wave, at[own == index])
     if not sources.is_confirmed:
         fails |= in_run
         if sources.n_eog:  # it should have confirmed them, so only clear shapes pass
@@ -101,10 +103,15 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
     # The lull between two waves that fail belongs to them.
     is_lull = fails[:-1] & fails[1:] & (np.diff(at) < _CONTEXT / 2 * RATE)
     lulls = compress(pairwise(at.tolist()), is_lull)
-    failed = spans.merged([*compress(territories, fails), *lulls])
-    large = at[fails & (in_sds[:, at].max(axis=0) > _NOTABLE)]
+    # At Fp a sharp wave may have all but the eyes' field. The lids never give its sign.
+    least = _LEAST_SHARP * sources.heights[0]
+    has_blinks = sources.kinds[0] == "blink" and len(sources.controls)
+    sharp = waveforms.sharp_troughs(waves[0], least) if has_blinks else at[:0]
+    sharp_waves = waveforms.spans_around(sharp, *_SHARP_WAVE)
+    failed = spans.merged([*compress(territories, fails), *lulls, *sharp_waves])
+    large = np.r_[sharp, at[fails & (in_sds[:, at].max(axis=0) > _NOTABLE)]]
     notable = [(a, b) for a, b in failed if np.any((large >= a) & (large < b))]
-    return Verdict(failed, notable)
+    return Verdict(failed, notable, sharp)
 
 
 def _shapes(
@@ -128,109 +135,3 @@ def _misses_eog(values: np.ndarray, sources: EyeSources) -> np.ndarray:
     return np.linalg.norm(eog @ values, axis=0) < least * np.linalg.norm(
         eeg @ values, axis=0
     )
-
-
-def _mask(where: list[Span], n_times: int) -> np.ndarray:
-    mask = np.zeros(n_times, bool)
-    for start, stop in where:
-        mask[max(start, 0) : stop] = True
-    return mask
-
-
-def screened(data: Cosines, sources: EyeSources, failed: list[Span]) -> Cosines:
-    """Hide the waves that failed from the filter, but for clear blinks within them.
-
-    A straight line takes each wave's place, so that a steady gaze stays steady.
-    """
-    if not failed:
-        return data
-    is_failed = _mask(failed, octaves.length(data.seconds, RATE))
-    is_blink = np.zeros_like(is_failed)
-    if len(sources.controls) and sources.kinds[0] == "blink":
-        data, is_blink = _blinks_within(failed, data, sources)
-    samples = data.sampled(data.values.shape[1])
-
-    def without(mask: np.ndarray) -> np.ndarray:
-        return bridged(
-            np.where(octaves.picked(mask, samples.shape[1]), np.nan, samples)
-        )
-
-    blinks = samples - without(is_blink) if is_blink.any() else 0
-    return Cosines.of(without(is_failed | is_blink) + blinks, data.seconds)
-
-
-def _blinks_within(
-    failed: list[Span], data: Cosines, sources: EyeSources
-) -> tuple[Cosines, np.ndarray]:
-    """Return the data less the brain waves that hold blinks, and where these are."""
-    n_times, size = octaves.length(data.seconds, RATE), round(_CONTEXT * RATE)
-    is_blink, is_failed = np.zeros(n_times, bool), _mask(failed, n_times)
-    heights = waveforms.pulses(waves_of(sources.detectors[0], data))
-    least = _CLEAR_BLINK[0] * sources.heights[0]
-    parts = [s for s in spans.chunked(failed, size) if heights[slice(*s)].max() > least]
-    if not parts:
-        return data, is_blink
-    band, wide = in_band([data], _LEAK_BAND), in_band([data], (0.1, RATE / 2))
-    removed, weights = np.zeros(wide.shape), np.zeros(n_times)
-    for start, stop in parts:
-        middle, half = (start + stop) // 2, 2 * size // 3
-        first = max(middle - half, 0)
-        window = slice(first, middle + half)
-        brain, at = _separated(
-            band[:, window], wide[:, window], is_failed[window], sources
-        )
-        own = (first + at + _BLINK[1] * RATE > start) & (
-            first + at - _BLINK[0] * RATE < stop
-        )
-        if own.any():
-            is_blink |= _blink_mask(first + at[own], n_times)
-            taper = signal.windows.tukey(brain.shape[1], 0.25)
-            removed[:, window] += brain * taper
-            weights[window] += taper
-    spectrum = Cosines.of(removed / weights.clip(1), data.seconds)
-    values = data.values - spectrum.first(data.values.shape[1]).values
-    return Cosines(values, data.seconds), is_blink
-
-
-def _blink_mask(at: np.ndarray, n_times: int) -> np.ndarray:
-    before, after = (round(seconds * RATE) for seconds in _BLINK)
-    return _mask([(peak - before, peak + after) for peak in at], n_times)
-
-
-def _separated(
-    band: np.ndarray, wide: np.ndarray, is_failed: np.ndarray, sources: EyeSources
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the brain waves in a few seconds of all channels, and the blinks' peaks.
-
-    What lies outside the blinks' pattern serves as a reference for the brain wave. What
-    it predicts of the blink source is leakage, and a pulse that remains is a blink.
-    """
-    detector, usual = sources.detectors[0], sources.heights[0]
-    outside = np.eye(len(band)) - np.outer(sources.patterns[:, 0], detector)
-
-    def fitted(used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        axes, values, courses = np.linalg.svd(outside @ used, full_matrices=False)
-        values = values[:_N_COMPONENTS]
-        inverse = values / (values**2 + _RIDGE * values[0] ** 2)
-        references = axes[:, : len(values)].T @ outside @ wide
-        brain = used @ courses[: len(values)].T * inverse @ references
-        return brain, waveforms.pulses(detector @ (wide - brain))
-
-    # A fit that includes a blink takes part of it for leakage, so a second one follows.
-    brain, heights = fitted(band)
-    at = waveforms.peaks_over(heights, 0.6 * _CLEAR_BLINK[0] * usual)
-    is_used = ~_blink_mask(at, len(heights))
-    if not at.size or is_used.mean() < 0.4:
-        return brain, at[:0]
-    brain, heights = fitted(band[:, is_used])
-    beside = is_used & is_failed if np.sum(is_used & is_failed) > RATE / 4 else is_used
-    leaks = np.abs(waveforms.around(waveforms.pulses(detector @ brain), at, _BLINK[1]))
-    least = np.maximum(
-        max(
-            _CLEAR_BLINK[0] * usual, _CLEAR_SDS * np.sqrt(np.mean(heights[beside] ** 2))
-        ),
-        _CLEAR_OF_LEAK * leaks.max(axis=1),
-    )
-    flanks = waveforms.around(heights, at, _SPIKE / 2)[:, [0, -1]].mean(axis=1)
-    is_clear = (heights[at] > least) & (heights[at] < _CLEAR_BLINK[1] * usual)
-    return brain, at[is_clear & (flanks > heights[at] / 2)]

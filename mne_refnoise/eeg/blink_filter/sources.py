@@ -11,7 +11,7 @@ from scipy import linalg, ndimage
 
 from . import octaves, waveforms
 from .octaves import Cosines
-from .scalp import STEEP, VERY_STEEP, Scalp
+from .scalp import STEEP, Scalp
 from .waveforms import BAND, RATE, WIDE_BAND, Peaks
 
 # Covariances need only every third sample of the band.
@@ -205,7 +205,10 @@ def refined(
             ]
         )
         presence = np.hstack([present for _, present in sketches])
-        patterns = _robust_patterns(data[_THINNED], outlines[_THINNED])
+        if sources.kinds == ["blink"] and scalp.has_only_eog:
+            patterns = _shared_pattern(sources.detectors[0], pieces)
+        else:
+            patterns = _robust_patterns(data[_THINNED], outlines[_THINNED])
         holds = [
             present.max() > 0.5 and scalp.steepness(kind, pattern[:, None])[0] > STEEP
             for kind, pattern, present in zip(
@@ -219,6 +222,23 @@ def refined(
         kinds = np.array(sources.kinds)[holds].tolist()
         sources = _described(kinds, patterns[:, holds], quiet, pieces, scalp)
     return sources
+
+
+def _shared_pattern(detector: np.ndarray, pieces: Sequence[Cosines]) -> np.ndarray:
+    """Fit one pattern to all sudden changes of a source, its pulses and its steps.
+
+    Few channels may not tell saccades from blinks. The blinks' own pattern would then
+    add to the saccades wherever the two have opposite signs.
+    """
+    waves = [waves_of(detector, piece) for piece in pieces]
+    jumps = np.hstack([waveforms.contrast("saccade", wave) for wave in waves])
+    spread = float(waveforms.spread_of(jumps))
+    outlines = [
+        Cosines.of(waveforms.sketch("saccade", wave, spread)[0][None], piece.seconds)
+        for wave, piece in zip(waves, pieces, strict=True)
+    ]
+    band = _GAZE_BAND[0], BAND[1]  # a gaze that is held has its power below `BAND`
+    return in_band(pieces, band) @ np.linalg.pinv(in_band(outlines, band))
 
 
 def _robust_patterns(data: np.ndarray, outlines: np.ndarray) -> np.ndarray:
@@ -346,7 +366,6 @@ def _ocular_samples(
     if not (at := waveforms.peaks_over(size, least)).size:
         return []
     fields = _fields(data, wave, at)
-    is_confirmed = scalp.confirms(np.median(fields, axis=1))
     in_rhythm = waveforms.in_rhythm(unfiltered, at)
     result = []
     for kind in "blink", "saccade":
@@ -356,9 +375,10 @@ def _ocular_samples(
             # A small steep part can be picked out of any large wave; judge the whole.
             whole = _fields(data, scalp.regions.front.mean(axis=0) @ data, at)
             steepness = np.minimum(steepness, scalp.steepness(kind, whole))
-        passes = np.where(
-            in_rhythm, is_confirmed & (steepness > VERY_STEEP), steepness > STEEP
-        )
+        passes = (steepness > STEEP) & ~in_rhythm
+        if scalp.has_only_eog:
+            # The EOG of a sleep study shows blinks and saccades with all but one field.
+            passes &= waveforms.returns_at_once(unfiltered, at) == (kind == "blink")
         is_kept = np.ones(len(wave), bool)
         for (start, stop), ok in zip(
             waveforms.territories(size, at), passes, strict=True

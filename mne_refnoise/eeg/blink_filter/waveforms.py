@@ -17,7 +17,7 @@ RATE = 60.0
 # How far an event must stand out, in SDs of the background.
 _LEAST_HEIGHT = 4.0
 # At half height, in seconds. Heartbeats and spikes are narrower, slow waves wider.
-_BLINK_WIDTHS = (0.06, 0.38)
+BLINK_WIDTHS = (0.06, 0.38)
 # Where eye activity stands out best from drift and from alpha, in hertz.
 BAND = (1.0, 7.0)
 WIDE_BAND = (0.5, 7.0)  # with the slow waves of sleep
@@ -34,12 +34,27 @@ _TWO_SIDED = 0.4
 _CHANCE_BLINKS, _CHANCE_STEPS = (3.5, 1 / 25), (3.0, 1 / 15)
 # A lobe of the other sign and of this size, beside a peak, makes an oscillation.
 _REBOUND = 0.45
+# Within so many seconds of its peak, a blink falls at least this share as fast as it
+# rose. A step that a high-pass filter lets decay falls more slowly.
+_RETURN, _LEAST_RETURN = 0.3, 0.3
 _LONGEST_STEP = 0.16  # seconds; a saccade takes under 0.1
 # A step stays if the levels before and after it differ by this share of its swing.
 _LASTING = 0.4
 # A blink's deepest trough over its peak: after it, where a high-pass filter adds one,
 # and before it, where a K-complex has its main wave.
 _TROUGHS = (1.4, 0.65)
+# A sharp wave lasts 70 to 200 ms, so it falls and returns within so many seconds, by so
+# many SDs of this band. Of the largest swing within so many seconds it makes up this
+# share; a recorded blink's undershoot is blunter.
+_SHARP_WIDTH, _SHARP_SDS, _SHARP_BAND = 0.12, 5.0, (4.0, 16.0)
+_SHARP_REACH, _SHARP_SHARE = 0.3, 0.45
+# The lids and eyes start abruptly, and show in this band, in hertz, as slow waves do
+# not. A jerk's size there, smoothed over so many seconds, is this many times the lower
+# quartile of the seconds that a state lasts. It vouches for so many seconds around it.
+_JERK_BAND, _JERK_SMOOTHING, _JERK_SIZE = (2.0, 8.0), 0.06, 4.0
+_STATE, _JERK_REACH = 10.0, 1.0
+_JERK_SKEW = 0.5  # that of dense blinks is more, and that of slow waves near 0
+_REACH = 0.8  # seconds from a K-complex's main wave to the end of its second one
 _NONE = np.empty(0, int)
 
 
@@ -104,6 +119,12 @@ def around(wave: np.ndarray, at: np.ndarray, seconds: float) -> np.ndarray:
     return wave.take(at[:, None] + np.arange(-half, half + 1), axis=-1, mode="clip")
 
 
+def spans_around(at: np.ndarray, before: float, after: float) -> list[Span]:
+    """Return the spans from so many seconds before samples to so many after them."""
+    early, late = round(before * RATE), round(after * RATE)
+    return [(max(peak - early, 0), peak + late) for peak in at.tolist()]
+
+
 def background(kind: str, waves: Sequence[np.ndarray], contrasts: np.ndarray) -> float:
     """Return the SD of the EEG in the pooled `contrast` of some waveforms."""
     spread = float(spread_of(contrasts))
@@ -160,7 +181,7 @@ def find_blinks(waves: Sequence[np.ndarray], kept: np.ndarray) -> Peaks:
     shape = np.median(around(heights, ups, 0.5) / heights[ups, None], axis=0)
     width = np.sum(shape > 0.5) / RATE
     oscillates = max(half.min() for half in np.array_split(shape, 2)) < -_REBOUND
-    if oscillates or not _BLINK_WIDTHS[0] <= width <= _BLINK_WIDTHS[1]:
+    if oscillates or not BLINK_WIDTHS[0] <= width <= BLINK_WIDTHS[1]:
         return none
     return Peaks(kept[ups], sign * heights[ups])
 
@@ -182,6 +203,26 @@ def find_saccades(waves: Sequence[np.ndarray], kept: np.ndarray) -> Peaks:
     return Peaks(kept[at], sizes) if is_sudden and not returns else none
 
 
+def returns_at_once(wave: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Tell for some samples whether they lie in a pulse, and not in a step."""
+    jumps = around(contrast("saccade", wave), at, _RETURN)
+    smaller, larger = np.sort([jumps.max(axis=1), -jumps.min(axis=1)], axis=0)
+    return smaller > _LEAST_RETURN * larger
+
+
+def sharp_troughs(wave: np.ndarray, least: float) -> np.ndarray:
+    """Return the samples of narrow pulses that point the other way than blinks do."""
+    smooth, heights = band_passed(wave, RATE, 0, _SHARP_BAND[1]), pulses(wave)
+    depths = ndimage.black_tophat(smooth, round(_SHARP_WIDTH * RATE) | 1)
+    spread = spread_of(band_passed(wave, RATE, *_SHARP_BAND))
+    at = peaks_over(np.minimum(depths, -heights), max(_SHARP_SDS * spread, least))
+    near = around(heights, at, _SHARP_REACH)
+    # The gap between two quick blinks is as narrow, but has a peak on each side.
+    peaks = np.minimum(*(half.max(axis=1) for half in np.array_split(near, 2, axis=1)))
+    is_lone = peaks < -0.7 * heights[at]
+    return at[is_lone & (depths[at] > _SHARP_SHARE * np.abs(near).max(axis=1))]
+
+
 def _by_chance(chance: tuple[float, float], wave: np.ndarray) -> float:
     return chance[0] + chance[1] * len(wave) / RATE
 
@@ -196,14 +237,32 @@ def in_rhythm(wave: np.ndarray, at: np.ndarray) -> np.ndarray:
     is_rhythmic = repeats[:, fastest:blinking].any(axis=1)
     # Blinks too may follow each other evenly, but they do not swing both ways.
     slow = np.flatnonzero(repeats[:, blinking:].any(axis=1))
-    levels = np.median(around(wave, at[slow], 2 * _RUN), axis=1, keepdims=True)
-    swings = np.abs(
-        np.quantile(around(wave, at[slow], _RUN / 2) - levels, [0.1, 0.9], axis=1)
-    )
-    is_rhythmic[slow] |= swings.min(axis=0) > _TWO_SIDED * swings.max(axis=0)
+    is_rhythmic[slow] |= swings_both_ways(wave, at[slow])
     # The first and last wave of a run have it on one side only.
     runs_at = np.r_[-np.inf, at[is_rhythmic], np.inf]
     return runs_at[np.searchsorted(runs_at, at - blinking)] <= at + blinking
+
+
+def swings_both_ways(wave: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Tell around some samples whether a wave goes both above and below its level."""
+    levels = quantile(around(wave, at, 2 * _RUN), 0.5)[:, None]
+    parts = around(wave, at, _RUN / 2) - levels
+    swings = np.abs([quantile(parts, 0.1), quantile(parts, 0.9)])
+    return swings.min(axis=0) > _TWO_SIDED * swings.max(axis=0)
+
+
+def oscillates(wave: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Tell for some samples whether they lie in lasting waves, as those of deep sleep.
+
+    The eyes move in jerks, which stand out or, if they are dense, are lopsided.
+    """
+    sharp, width = band_passed(wave, RATE, *_JERK_BAND), round(_STATE * RATE)
+    sizes = np.sqrt(ndimage.gaussian_filter1d(sharp**2, _JERK_SMOOTHING * RATE))
+    calm = ndimage.percentile_filter(sizes, 25, width)[at]
+    has_jerks = around(sizes, at, _JERK_REACH).max(axis=1) > _JERK_SIZE * calm
+    squares, cubes = ndimage.uniform_filter1d([sharp**2, sharp**3], width)[:, at]
+    has_jerks |= cubes > _JERK_SKEW * np.abs(squares) ** 1.5
+    return ~has_jerks & swings_both_ways(wave, at)
 
 
 def typical_sizes(kind: str, wave: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -221,8 +280,8 @@ def typical_sizes(kind: str, wave: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def territories(activity: np.ndarray, at: np.ndarray) -> list[Span]:
-    """Give each peak the samples up to the next troughs, and 0.5 s at most."""
-    reach = round(0.5 * RATE)
+    """Give each peak the samples up to the next troughs, within a wave's reach."""
+    reach = round(_REACH * RATE)
     troughs = [a + int(activity[a:b].argmin()) for a, b in pairwise(at.tolist())]
     edges = [0, *troughs, len(activity)]
     return [
