@@ -83,7 +83,7 @@ class EyeModel:
         for start, stop in _ordinary(data, sfreq, self.limits, self.sources):
             spectrum = _spectrum(data[:, start:stop], sfreq, self.scales)
             verdict = judge(spectrum, self.sources)
-            spectrum = screened(spectrum, self.sources, verdict)
+            spectrum = screened(spectrum, self.sources, verdict.failed)
             stretch = Stretch(spectrum, self.sources)
             result = self.wiener.waveforms(stretch)
             samples = result.sampled(round(result.seconds * sfreq))

@@ -10,7 +10,6 @@ from ...core.gaps import bridged
 from ...core.spans import Span
 from . import octaves, waveforms
 from .octaves import Cosines
-from .screening import Verdict
 from .sources import (
     LOADING,
     EyeSources,
@@ -34,30 +33,24 @@ _CLEAR, _CLEAR_SDS, _SUSPECT = (0.55, 2.0), 3.0, 0.33
 # Seconds: a blink's pulse lasts so long before and after its peak, and then its tail.
 _RISE, _FALL, _TAIL = 0.2, 0.35, 0.9
 _LEAST_FREE = 0.4  # of a window; with less between the pulses, they are a rhythm
-# Seconds: over which a source's level is taken, and in which it returns to that.
-_LEVEL, _RETURN = 1.2, 0.4
-_SPIKE = 0.1  # s; a sharp wave lasts so long to either side of its peak
 # In this band, in hertz, a blink stays under this share of its height, with what leaks
 # of a spike-and-wave burst around it.
 _SPIKE_BAND, _SPIKY = (8.0, 30.0), 0.4
 
 
-def screened(data: Cosines, sources: EyeSources, verdict: Verdict) -> Cosines:
-    """Put the level around each failed wave in its place, so that a gaze stays held."""
-    if not verdict.failed:
+def screened(data: Cosines, sources: EyeSources, failed: list[Span]) -> Cosines:
+    """Put a straight line in each failed wave's place, so that a gaze stays held."""
+    if not failed:
         return data
     waves = waves_of(sources.detectors, data)
     n_times, n_values = waves.shape[1], data.values.shape[1]
-    is_failed = _mask(verdict.failed, n_times)
+    is_failed = _mask(failed, n_times)
     is_hidden, is_blink = np.tile(is_failed, (len(waves), 1)), np.zeros(n_times, bool)
     if len(sources.controls) and sources.kinds[0] == "blink":
-        eyes, at = _blinks_within(verdict.failed, data, sources)
+        waves[0], at = _blinks_within(failed, data, sources)
         is_blink = _near(at, _RISE, _TAIL, n_times)
         is_hidden[0] &= ~is_blink
-        # Where a sharp wave has all but the blinks' field, only its shape separates it.
-        filled = ndimage.grey_closing(eyes, round(2 * _SPIKE * RATE) | 1)
-        waves[0] = np.where(_near(verdict.sharp, _SPIKE, _SPIKE, n_times), filled, eyes)
-    waves = np.array(list(map(_levelled, waves, is_hidden)))
+    waves = bridged(np.where(is_hidden, np.nan, waves))
 
     is_gap = octaves.picked(is_failed | is_blink, n_values)
     rest = Cosines.of(
@@ -66,21 +59,6 @@ def screened(data: Cosines, sources: EyeSources, verdict: Verdict) -> Cosines:
     change = Cosines.of(waves - waves_of(sources.detectors, rest), data.seconds)
     patterns = sources.patterns[:, : len(waves)]
     return Cosines(rest.values + patterns @ change.first(n_values).values, data.seconds)
-
-
-def _levelled(wave: np.ndarray, is_hidden: np.ndarray) -> np.ndarray:
-    """Let a source return to its level where it is hidden.
-
-    A straight line from the peak of a blink would be taken from the EEG as if real.
-    """
-    if is_hidden.all():
-        return np.zeros_like(wave)
-    known, times = wave[~is_hidden], np.arange(len(wave))
-    level = waveforms.running_median(known, _LEVEL)
-    level = np.interp(times, times[~is_hidden], level)
-    excess = np.interp(times, times[~is_hidden], known) - level
-    ages = ndimage.distance_transform_edt(is_hidden) / RATE
-    return level + excess * np.exp(-ages / _RETURN)
 
 
 def _blinks_within(
@@ -156,7 +134,7 @@ def _clear_blinks(
     flanks = waveforms.around(heights, at, waveforms.BLINK_WIDTHS[0] / 2)[:, [0, -1]]
     is_wide = flanks.mean(axis=1) > heights[at] / 2
     at = at[is_wide & (heights[at] > least) & (heights[at] < _CLEAR[1] * usual)]
-    return at[~(waveforms.in_rhythm(wave, at) | waveforms.oscillates(wave, at))]
+    return at[~waveforms.in_rhythm(wave, at)]
 
 
 def _mask(where: list[Span], n_times: int) -> np.ndarray:

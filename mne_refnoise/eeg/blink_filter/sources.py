@@ -162,6 +162,8 @@ def find_sources(pieces: Sequence[Cosines], scalp: Scalp) -> EyeSources | None:
     quiet = _covariance(data, awake / np.maximum(power / calm, 1) ** 2)
     if len(best[0].at) > _DENSE * len(awake) / RATE:  # then the events are still in it
         quiet = regularised(quiet, LOADING)
+    if kinds == ["blink"] and scalp.has_only_eog:
+        patterns = _shared_pattern(unit_gain_filters(patterns, quiet)[0], pieces)
     return _described(kinds, patterns, quiet, pieces, scalp, awake)
 
 
@@ -276,7 +278,9 @@ def with_gaze(
         # The mixture of EOG channels that the sources so far leave most of.
         blind = linalg.null_space(patterns[n_eeg:].T) if kinds else np.eye(scalp.n_eog)
         others = blind.T @ data[n_eeg:]
-        wave = np.linalg.eigh(others @ others.T)[1][:, -1] @ others
+        mixture = blind @ np.linalg.eigh(others @ others.T)[1][:, -1]
+        wave = mixture @ data[n_eeg:]
+        unfiltered = [waves_of(np.pad(mixture, (n_eeg, 0)), p) for p in pieces]
         pattern = data @ wave / (wave @ wave)
         explained = np.abs(pattern[:n_eeg]) * wave.std() / data[:n_eeg].std(axis=1)
         # Its sign tells nothing, so both must pass.
@@ -287,6 +291,8 @@ def with_gaze(
             and explained.max() > _LEAST_CORRELATION
             and max(steepness) > STEEP
             and scalp.confirms(pattern)
+            # Gaze goes both ways. Pulses that have failed as blinks may be sharp waves.
+            and not waveforms.is_one_sided(unfiltered)
         ):
             break
         kinds, patterns = [*kinds, "gaze"], np.c_[patterns, pattern]

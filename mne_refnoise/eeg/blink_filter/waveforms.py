@@ -32,6 +32,7 @@ _TWO_SIDED = 0.4
 # The SDs beyond _LEAST_HEIGHT that EEG's peaks add up to by chance: at once, and per
 # second. Set on simulated and recorded EEG in which the eyes rest.
 _CHANCE_BLINKS, _CHANCE_STEPS = (3.5, 1 / 25), (3.0, 1 / 15)
+_ONE_SIDED = 0.4  # then 0.7 of the pulses' cubed heights are on one side
 # A lobe of the other sign and of this size, beside a peak, makes an oscillation.
 _REBOUND = 0.45
 # Within so many seconds of its peak, a blink falls at least this share as fast as it
@@ -150,6 +151,11 @@ def _lopsided(values: np.ndarray) -> float:
     return float(squares @ values / (squares @ np.abs(values) + 1e-300))
 
 
+def is_one_sided(waves: Sequence[np.ndarray]) -> bool:
+    """Tell whether the large pulses of some waveforms mostly point one way."""
+    return abs(_lopsided(np.hstack([pulses(wave) for wave in waves]))) > _ONE_SIDED
+
+
 def find_blinks(waves: Sequence[np.ndarray], kept: np.ndarray) -> Peaks:
     """Find one-sided pulses among the `kept` samples; none unless they prevail."""
     none = Peaks(_NONE, _NONE)
@@ -158,7 +164,7 @@ def find_blinks(waves: Sequence[np.ndarray], kept: np.ndarray) -> Peaks:
     sharp = np.hstack([band_passed(wave, RATE, 2, 8) for wave in waves])[kept]
     side = _lopsided(sharp)
     if abs(side) < 0.15:  # as in steps and rhythms, but also in slow blinks
-        if abs(_lopsided(heights)) > 0.4:
+        if abs(_lopsided(heights)) > _ONE_SIDED:
             side = _lopsided(heights)
         elif quantile(np.abs(sharp), 0.995) <= 12 * spread_of(sharp):
             return none
