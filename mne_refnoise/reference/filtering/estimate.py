@@ -111,7 +111,9 @@ def spliced(estimate: Estimate, recording: Recording) -> Estimate:
         last = min(stop + longest_ramp + 1, segment[1])
         if not (good := spans.clipped(recording.good, first, last)):
             return estimate.courses(start, stop, True)
-        result = np.require(estimate.courses(first, last, False), requirements="CW")
+        result = np.require(
+            estimate.courses(first, last, False), requirements=["C", "W"]
+        )
         as_is = estimate.courses(first, last, True)
         for a, b in np.array(spans.without([(first, last)], good), int) - first:
             ramp = np.linspace(1, 0, min(b - a, longest_ramp) + 2)[1:-1]
