@@ -398,6 +398,11 @@ class BlinkFilter(Transformer):
             return "The blink filter alters nothing."
         if self.evidence_ != "field":
             return "Sharp brain waves may have been taken for blinks, and removed."
+        if self.eyes_ is not None and self.eyes_.wiener.is_restless:
+            return (
+                "The eyes hardly rest, so frontal brain waves that are much smaller "
+                "than their activity can lose half their size, without being listed."
+            )
         return (
             "Only waves with the eyes' field are removed, along with the slow EEG that "
             "has the same field at those moments."

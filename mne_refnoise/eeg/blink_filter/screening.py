@@ -40,6 +40,7 @@ _LEVEL = 1.5
 # Seconds: a sharp wave begins so long before its peak, and its slow wave ends so late.
 _SHARP_WAVE = (0.15, 0.5)
 _LEAST_SHARP = 0.2  # of the usual blink; the background has smaller troughs by chance
+_EOG_OVER_FOREHEAD = 2.0  # set on simulated sleep montages
 _SMOOTHING = 0.05  # s; the SD over which a wave's size is taken
 
 
@@ -66,7 +67,7 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
     at = waveforms.peaks_over(activity, 1.0)
 
     own, waves = in_sources[:, at].argmax(axis=0), seen.sampled(n_times)
-    in_run, typical = _shapes(waves, sources.kinds, at, own)
+    in_run, typical = _shapes(waves, sources, at, own)
     levels = np.median(waveforms.around(in_controls, at, _CONTEXT / 2), axis=-1)
     # A blink hides a run in its source, but not in the controls.
     for wave, is_raised in zip(waves[n_kinds:], levels > _RAISED, strict=True):
@@ -81,8 +82,10 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
 
     # Amid large brain waves a control is quiet now and then, by chance.
     controls = np.maximum(in_controls[:, at], _LEVEL * levels)
+    # Far from the eyes the EEG shows them faintly, and the EOG tells their size.
+    reach = np.abs(sources.patterns[:, :n_kinds]).max(axis=0) / _EOG_OVER_FOREHEAD
     # A blink's tails, and the gaze that comes with it, count as part of it.
-    eyes = np.linalg.norm(sizes[:n_kinds], axis=0)
+    eyes = np.linalg.norm(sizes[:n_kinds] * reach.clip(1)[:, None], axis=0)
     eyes = np.maximum(eyes[at], waveforms.around(eyes, at, _TAIL).max(axis=1) / 2)
     allowed = _NOISE + _MISFIT * eyes / sources.sds[n_kinds:, None]
     fails = np.any(controls > doubt * allowed, axis=0)
@@ -111,14 +114,17 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
 
 
 def _shapes(
-    waves: np.ndarray, kinds: list[str], at: np.ndarray, own: np.ndarray
+    waves: np.ndarray, sources: EyeSources, at: np.ndarray, own: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return for waves in their `own` source: if in a run, and the size as events."""
     in_run, sizes = np.zeros(len(at), bool), np.zeros(len(at))
-    for index, kind in enumerate(kinds):
+    for index, kind in enumerate(sources.kinds):
         where = own == index
         in_run[where] = waveforms.in_rhythm(waves[index], at[where])
         sizes[where] = waveforms.typical_sizes(kind, waves[index], at[where])
+        if sources.holds_saccades_too:
+            steps = waveforms.typical_sizes("saccade", waves[index], at[where])
+            sizes[where] = np.maximum(sizes[where], steps)
     return in_run, sizes
 
 

@@ -81,10 +81,18 @@ class EyeSources:
     is_confirmed: bool
     n_eog: int = 0
 
+    @property
+    def holds_saccades_too(self) -> bool:
+        """Whether a lone blink source is seen best in the EOG, where saccades show."""
+        return self.kinds == ["blink"] and np.abs(self.patterns).max() > 1
+
     def sketch(self, data: Cosines) -> tuple[np.ndarray, np.ndarray]:
         """Return each kind's outline and presence, (n_kinds, n_times)."""
         waves = waves_of(self.detectors, data)
-        sketches = list(map(waveforms.sketch, self.kinds, waves, self.spreads))
+        sketches = [
+            waveforms.sketch(*source, has_steps=self.holds_saccades_too)
+            for source in zip(self.kinds, waves, self.spreads, strict=True)
+        ]
         outlines, presence = np.array(sketches).swapaxes(0, 1)
         return outlines, presence
 
@@ -162,6 +170,11 @@ def find_sources(pieces: Sequence[Cosines], scalp: Scalp) -> EyeSources | None:
     quiet = _covariance(data, awake / np.maximum(power / calm, 1) ** 2)
     if len(best[0].at) > _DENSE * len(awake) / RATE:  # then the events are still in it
         quiet = regularised(quiet, LOADING)
+    if len(kinds) == 2 and scalp.has_only_eog:
+        # If they differ by little beside the EEG, filters that part them pass the EEG.
+        white = np.linalg.solve(np.linalg.cholesky(quiet), patterns)
+        if _cosine(*white.T) > _SAME_SOURCE:
+            kinds, patterns = kinds[:1], patterns[:, :1]
     if kinds == ["blink"] and scalp.has_only_eog:
         patterns = _shared_pattern(unit_gain_filters(patterns, quiet)[0], pieces)
     return _described(kinds, patterns, quiet, pieces, scalp, awake)
@@ -230,7 +243,8 @@ def _shared_pattern(detector: np.ndarray, pieces: Sequence[Cosines]) -> np.ndarr
     """Fit one pattern to all sudden changes of a source, its pulses and its steps.
 
     Few channels may not tell saccades from blinks. The blinks' own pattern would then
-    add to the saccades wherever the two have opposite signs.
+    add to the saccades wherever the two have opposite signs. What a blink has beyond
+    the shared pattern becomes its companion.
     """
     waves = [waves_of(detector, piece) for piece in pieces]
     jumps = np.hstack([waveforms.contrast("saccade", wave) for wave in waves])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from .octaves import band_passed
 RATE = 60.0
 # How far an event must stand out, in SDs of the background.
 _LEAST_HEIGHT = 4.0
+# Between so many SDs, an event enters the outline.
+_OUTLINED_BLINKS, _OUTLINED_STEPS = (3.5, 5.5), (2.5, 4.0)
 # At half height, in seconds. Heartbeats and spikes are narrower, slow waves wider.
 BLINK_WIDTHS = (0.06, 0.38)
 # Where eye activity stands out best from drift and from alpha, in hertz.
@@ -279,7 +281,12 @@ def typical_sizes(kind: str, wave: np.ndarray, at: np.ndarray) -> np.ndarray:
     middle = parts[:, side:-side] - (before + after)[:, None] / 2
     if kind != "blink":
         steps = np.abs(after - before)
-        return steps * (steps > _LASTING * np.ptp(middle, axis=1))
+        # After a high-pass filter a step decays, but more slowly than a pulse.
+        jumps = np.abs(around(contrast(kind, wave), at, _RETURN)).max(axis=1)
+        return np.maximum(
+            steps * (steps > _LASTING * np.ptp(middle, axis=1)),
+            jumps * ~returns_at_once(wave, at),
+        )
     peaks, troughs = middle.max(axis=1), -middle.min(axis=1)
     is_first = middle.argmax(axis=1) < middle.argmin(axis=1)
     return peaks * (troughs < np.where(is_first, *_TROUGHS) * peaks)
@@ -296,7 +303,9 @@ def territories(activity: np.ndarray, at: np.ndarray) -> list[Span]:
     ]
 
 
-def sketch(kind: str, wave: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
+def sketch(
+    kind: str, wave: np.ndarray, spread: float, *, has_steps: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Draw the clear events of a waveform, and nothing between them.
 
     Returns
@@ -310,12 +319,17 @@ def sketch(kind: str, wave: np.ndarray, spread: float) -> tuple[np.ndarray, np.n
         return 0 * wave, 0 * wave
     height = contrast(kind, wave)
     if kind == "blink":
+        if has_steps:  # after a high-pass filter these too rise above their level
+            at = peaks_over(height, _OUTLINED_BLINKS[0] * spread)
+            is_step = ~returns_at_once(wave, at)
+            for start, stop in compress(territories(height, at), is_step):
+                height[start:stop] = 0
         presence = ndimage.maximum_filter1d(
-            ramp(height / spread, 3.5, 5.5), round(0.2 * RATE) | 1
+            ramp(height / spread, *_OUTLINED_BLINKS), round(0.2 * RATE) | 1
         )
         presence = ndimage.gaussian_filter1d(presence, 0.03 * RATE)
         return np.maximum(height, 0) * presence, presence
-    presence = ramp(np.abs(height) / spread, 2.5, 4)
+    presence = ramp(np.abs(height) / spread, *_OUTLINED_STEPS)
     presence = ndimage.gaussian_filter1d(presence, 0.02 * RATE)
     smooth = band_passed(wave, RATE, 0, 15)
     return np.cumsum(presence * np.diff(smooth, prepend=smooth[0])), presence

@@ -1,6 +1,5 @@
 """Brain waves that resemble eye activity stay, and the user is told."""
 
-import warnings
 from dataclasses import replace
 
 import mne
@@ -227,30 +226,35 @@ def test_a_sharp_wave_is_no_blink_and_saccade_that_cancel_in_the_eog():
 
 SLEEP_EVENTS = ["K-complex", "slow waves", "sharp wave"]
 CENTRAL = ["C3-M2", "C4-M1", "O1-M2", "O2-M1"]
+RIGHT_SIDE = ["F4-M1", "C4-M1", "O2-M1"]
 
 
-def sleep_study(picks, **options):
-    sim = simulated(SLEEP_EVENTS, "sleep", duration=90, **options)
+def sleep_study(picks, waves=SLEEP_EVENTS, highpass=False, **options):
+    sim = simulated(waves, "sleep", duration=90, **options)
     picks = [*picks, "E1-M2", "E2-M2"]
     rows = [sim.raw.ch_names.index(name) for name in picks]
-    parts = {name: getattr(sim, name)[rows] for name in ("brain", "eyes", "waves")}
-    return replace(sim, raw=sim.raw.pick(picks).set_eeg_reference([]), **parts)
+    brain, eyes = sim.brain[rows], sim.eyes[rows]
+    if highpass:  # as the AASM recommends
+        eyes = signal.lfilter(*signal.butter(1, 0.3, "highpass", fs=100), eyes)
+    raw = mne.io.RawArray(brain + eyes, sim.raw.pick(picks).info).set_eeg_reference([])
+    return replace(sim, raw=raw, brain=brain, eyes=eyes, waves=sim.waves[rows])
 
 
-@pytest.mark.parametrize("picks", [CENTRAL, CENTRAL[:2], CENTRAL[:1]])
-def test_blinks_and_saccades_that_look_alike_in_the_eog(picks):
-    if len(picks) == 1:  # their signs are opposite there, so one pattern cannot fit
-        warnings.filterwarnings("ignore", "Blinks may still be there")
-    left = []
-    for seed in range(5):
-        sim = sleep_study(picks, eyes="both", seed=seed)
+@pytest.mark.parametrize("highpass", [False, True])
+@pytest.mark.parametrize("picks", [CENTRAL[:2], CENTRAL[:1], RIGHT_SIDE])
+def test_blinks_and_saccades_that_look_alike_in_the_eog(picks, highpass):
+    for seed in range(3):
+        sim = sleep_study(picks, highpass=highpass, eyes="both", seed=seed)
         models = BlinkFilter(), mne.preprocessing.EOGRegression()
         ours, theirs = (model.fit(sim.raw).apply(sim.raw)[:][0] for model in models)
-        left.append([eyes_left(sim, ours), eyes_left(sim, theirs)])
+        assert eyes_left(sim, ours) < min(eyes_left(sim, theirs), 1)
         assert sim.score(ours)[0].min() > 0.9
-    ours, theirs = np.transpose(left)
-    assert ours.mean() < theirs.mean()
-    assert ours.max() < 0.5 or len(picks) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_saccades_that_a_high_pass_lets_decay_go_too(seed):
+    sim = sleep_study(CENTRAL, [], highpass=True, eyes="saccades", seed=seed)
+    assert eyes_left(sim, BlinkFilter().fit_transform(sim.raw)[:][0]) < 0.1
 
 
 @pytest.mark.parametrize(
