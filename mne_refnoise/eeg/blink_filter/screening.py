@@ -40,7 +40,6 @@ _LEVEL = 1.5
 # Seconds: a sharp wave begins so long before its peak, and its slow wave ends so late.
 _SHARP_WAVE = (0.15, 0.5)
 _LEAST_SHARP = 0.2  # of the usual blink; the background has smaller troughs by chance
-_EOG_OVER_FOREHEAD = 2.0  # set on simulated sleep montages
 _SMOOTHING = 0.05  # s; the SD over which a wave's size is taken
 
 
@@ -82,10 +81,8 @@ def judge(data: Cosines, sources: EyeSources) -> Verdict:
 
     # Amid large brain waves a control is quiet now and then, by chance.
     controls = np.maximum(in_controls[:, at], _LEVEL * levels)
-    # Far from the eyes the EEG shows them faintly, and the EOG tells their size.
-    reach = np.abs(sources.patterns[:, :n_kinds]).max(axis=0) / _EOG_OVER_FOREHEAD
     # A blink's tails, and the gaze that comes with it, count as part of it.
-    eyes = np.linalg.norm(sizes[:n_kinds] * reach.clip(1)[:, None], axis=0)
+    eyes = np.linalg.norm(sizes[:n_kinds], axis=0)
     eyes = np.maximum(eyes[at], waveforms.around(eyes, at, _TAIL).max(axis=1) / 2)
     allowed = _NOISE + _MISFIT * eyes / sources.sds[n_kinds:, None]
     fails = np.any(controls > doubt * allowed, axis=0)

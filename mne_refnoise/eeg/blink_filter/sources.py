@@ -396,9 +396,6 @@ def _ocular_samples(
             whole = _fields(data, scalp.regions.front.mean(axis=0) @ data, at)
             steepness = np.minimum(steepness, scalp.steepness(kind, whole))
         passes = (steepness > STEEP) & ~in_rhythm
-        if scalp.has_only_eog:
-            # The EOG of a sleep study shows blinks and saccades with all but one field.
-            passes &= waveforms.returns_at_once(unfiltered, at) == (kind == "blink")
         is_kept = np.ones(len(wave), bool)
         for (start, stop), ok in zip(
             waveforms.territories(size, at), passes, strict=True

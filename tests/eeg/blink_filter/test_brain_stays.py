@@ -251,6 +251,12 @@ def test_blinks_and_saccades_that_look_alike_in_the_eog(picks, highpass):
         assert sim.score(ours)[0].min() > 0.9
 
 
+def test_saccades_in_the_blinks_source_are_not_listed_as_blinks():
+    sim = sleep_study(RIGHT_SIDE, [], highpass=True, eyes="both", seed=0)
+    listed = BlinkFilter().fit(sim.raw).annotations_.count()["blink"]
+    assert listed == pytest.approx(sim.events.count()["blink"], rel=0.2)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_saccades_that_a_high_pass_lets_decay_go_too(seed):
     sim = sleep_study(CENTRAL, [], highpass=True, eyes="saccades", seed=seed)
