@@ -99,18 +99,18 @@ def _blinks_within(
 def _local_filter(
     band: np.ndarray, wide: np.ndarray, sources: EyeSources
 ) -> np.ndarray:
-    """Return a filter that passes blinks, and blocks the brain waves of this window.
+    """Return a filter that passes blinks, and blocks saccades and these brain waves.
 
     It has the least variance for unit gain. Blinks differ a little from their pattern
     and would cancel themselves, so samples count less where the source is large.
     """
-    local, pattern = sources.detectors[0], sources.patterns[:, :1]
+    local, patterns = sources.detectors[0], sources.patterns[:, : len(sources.kinds)]
     floor, is_pulse = local @ sources.quiet @ local, np.zeros(band.shape[1], bool)
     for _ in range(2):  # only the first filter tells blinks from the brain's pulses
         power = ndimage.gaussian_filter1d((local @ band) ** 2, _SMOOTHING * RATE)
         weights = ~is_pulse / (floor + np.median(power) + power)
         cov = sources.quiet + (band * weights) @ band.T / (weights.sum() or 1)
-        local = unit_gain_filters(pattern, regularised(cov, LOADING))[0]
+        local = unit_gain_filters(patterns, regularised(cov, LOADING))[0]
         heights = waveforms.pulses(local @ wide)
         at = waveforms.peaks_over(heights, _SUSPECT * sources.heights[0])
         is_pulse = _near(at, _RISE, _FALL, len(heights))

@@ -251,6 +251,16 @@ def test_blinks_and_saccades_that_look_alike_in_the_eog(picks, highpass):
         assert sim.score(ours)[0].min() > 0.9
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_saccade_beside_a_spared_wave_is_not_taken_for_a_blink(seed):
+    sim = sleep_study(RIGHT_SIDE, [], highpass=True, eyes="saccades", seed=seed)
+    blinks = sleep_study(RIGHT_SIDE, [], highpass=True, seed=seed + 5).eyes
+    blinks[-2] /= 3  # below the eye, so that they are a source of their own
+    sim = replace(sim, eyes=sim.eyes + blinks)
+    cleaned = BlinkFilter(info=sim.raw.info).fit_transform(sim.brain + sim.eyes)
+    assert eyes_left(sim, cleaned) < 1 / 3
+
+
 def test_saccades_in_the_blinks_source_are_not_listed_as_blinks():
     sim = sleep_study(RIGHT_SIDE, [], highpass=True, eyes="both", seed=0)
     listed = BlinkFilter().fit(sim.raw).annotations_.count()["blink"]
@@ -331,3 +341,10 @@ def test_without_evidence_rhythmic_runs_stay_and_the_user_is_warned(kind, picks)
     assert error[:, during].var() < 0.1 * sim.waves[rows][:, during].var()
     assert error[:, ~during].var() < 0.1 * sim.eyes[rows][:, ~during].var()
     assert "may have been taken" in model.describe().brain
+
+
+def test_the_verdict_tells_what_restless_eyes_can_cost(data_dir):
+    fname = data_dir / "eeg" / "test_edf_overlapping_annotations.edf"
+    restless, calm = mne.io.read_raw(fname).crop(0, 120), simulated([]).raw
+    assert "hardly rest" in BlinkFilter().fit(restless).describe().brain
+    assert "hardly rest" not in BlinkFilter().fit(calm).describe().brain
