@@ -57,7 +57,7 @@ def rows() -> Iterator[dict[str, Any]]:
             yield {
                 "Method": f"`{method}`",
                 "One hour (s)": f"{long:.0f}",
-                "Times 6 minutes (at most 12)": f"{long / short:.1f}",
+                "Over the time for 6 minutes (at most 12)": f"{long / short:.1f}",
                 "Peak MB (at most 800)": f"{peak:.0f}",
             }
 

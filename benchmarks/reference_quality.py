@@ -171,7 +171,10 @@ def room_rows() -> Iterator[Row]:
 def real_rows() -> Iterator[Row]:
     """Clean the public recordings, each fitted on itself."""
     folder = public_data() / "meg"
-    methods = {"MNE": _mne_regression, **dict(list(_OUR_METHODS.items())[1::-1])}
+    methods = {
+        "MNE's regression": _mne_regression,
+        **dict(list(_OUR_METHODS.items())[1::-1]),
+    }
     for system, (pattern, mains) in _REAL_FILES.items():
         raw = rn.read_recording(next(folder.glob(pattern))).load_data()
         row = {"Recording": system}

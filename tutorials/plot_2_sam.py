@@ -108,7 +108,7 @@ active, control = (mne.make_fixed_length_epochs(r, preload=True) for r in (on, o
 contrast = rn.SAM(sources=0.006).fit(active, control=control)
 contrast.test(n_permutations=500, random_state=0)
 for row in contrast.describe().table:
-    print(row)
+    print(", ".join(f"{name}: {value}" for name, value in row.items()))
 contrast.plot()
 
 # %%

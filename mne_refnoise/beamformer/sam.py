@@ -133,6 +133,14 @@ class SAM(Model):
     ----------
     ch_names_ : list of str
         The channels that were used.
+    positions_ : ndarray, shape (n_sources, 3)
+        Each source's place, in metres in the head frame.
+    orientations_ : ndarray, shape (n_sources, 3)
+        The unit direction that each source's weights pass.
+    src_ : SourceSpaces
+        The sources, for MNE's functions that plot and morph an image.
+    threshold_ : float | None
+        The least value that is significant; None before `test`.
     origin_ : ndarray, shape (3,) | None
         The centre of the sphere or the shell; None with a Forward.
     mu_ : float

@@ -34,6 +34,8 @@ class BandChange:
         In hertz. The last one is the whole spectrum.
     ch_names : list of str
     db : ndarray, shape (n_channels, n_bands)
+    median : ndarray, shape (n_bands,)
+        The median over channels.
     """
 
     bands: list[tuple[float, float]]

@@ -232,7 +232,7 @@ class ReferenceTransformer(SpatialTransformer):
             harm.add(start, signal, cleaned)
             yield start, cleaned
         with single_threaded_blas():
-            harm.warn(type(self).__name__)
+            harm.warn(type(self).__name__, recording.info)
 
     def spatial_filter(self, band: Band = None) -> tuple[np.ndarray, list[str]]:
         """Return what the cleaning does to a field pattern, such as a lead field.

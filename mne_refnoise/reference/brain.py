@@ -192,7 +192,7 @@ def geometry_of(info: mne.Info | None, names: list[str]) -> np.ndarray:
     return geometry
 
 
-def brain_sentence(altered: float | None, refits: bool) -> str:
+def brain_sentence(altered: float | None, refits: bool, worst: str = "") -> str:
     """Say how much of the median dipole's field is subtracted, if that is known."""
     if altered is None:
         text = (
@@ -203,5 +203,5 @@ def brain_sentence(altered: float | None, refits: bool) -> str:
         return "Nothing of the brain's field is subtracted at 1-45 Hz."
     else:
         size = f"about {100 * altered:.2g}" if altered >= 0.001 else "under 0.1"
-        text = f"A typical source's field is altered by {size} % at 1-45 Hz"
+        text = f"A typical source's field is altered by {size} % at 1-45 Hz{worst}"
     return text + ("; sliding fits also remove a little by chance." if refits else ".")

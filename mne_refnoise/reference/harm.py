@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import mne
 import numpy as np
 
 from ..core import spans
 from ..core.messages import warn
+from ..core.provenance import history
 from ..core.spans import Span
 from ..core.spectra import band_name, block_power, decibels, standard_bands
 
@@ -34,7 +36,7 @@ class HarmCheck:
             piece = spans.containing(self._pieces, first)
             self._samples.setdefault(piece, []).append(pair)
 
-    def warn(self, method: str) -> None:
+    def warn(self, method: str, info: mne.Info) -> None:
         """Warn of each band that rose in the median channel."""
         pieces = [np.concatenate(parts, axis=2) for parts in self._samples.values()]
         pieces = [piece for piece in pieces if np.isfinite(piece).all()]
@@ -59,4 +61,6 @@ class HarmCheck:
                 if method in ("AutoDenoiser", "ArrayDenoiser")
                 else "AutoDenoiser (--method auto) subtracts only where that helps."
             )
+            if method in history(info):
+                advice = f"{method} has cleaned these data before. Use the original."
             warn(f"{method} raised the noise: {', '.join(raised)}. {advice}")

@@ -37,6 +37,7 @@ _LEES_ALPHA = 0.1
 _FIXED_EDGE, _LEARNT_EDGE = 32.0, 4.0
 _LEAST_FINITE = 0.75  # of a trial's samples, for it to be fitted
 _ROUNDING = 1e-12  # trials that differ by less, relative to their size, are the same
+_WIDEST_RANGE = 0.75  # a wider one leaves open whether most is kept or most is lost
 _SIGNIFICANT = 0.05
 _LEAST_KEPT = 0.75  # a loss of a quarter of the amplitude is worth a warning
 _REMEDY = "Crop or resample the trials, or pick fewer channels."
@@ -397,9 +398,13 @@ class WaveletShrinkage(Transformer, auto_wrap_output_keys=None):  # type: ignore
         else:
             edge = self._band_edges()[1]
             text = f"details above {edge:.3g} Hz times {self.alpha_:g} in {channels}"
-        if math.isnan(self.amplitude_kept_):
+        if not self._knows_amplitude():
             return text
         return f"{text}, about {_percent(self.amplitude_kept_)} % of the amplitude kept"
+
+    def _knows_amplitude(self) -> bool:
+        """Tell whether the likely range is narrow enough to name one figure."""
+        return bool(np.ptp(self.amplitude_kept_range_) < _WIDEST_RANGE)
 
     def _finding(self) -> str:
         if self.alpha_ is not None:
@@ -416,6 +421,11 @@ class WaveletShrinkage(Transformer, auto_wrap_output_keys=None):  # type: ignore
                 "data; it may be much."
             )
         low, high = map(_percent, self.amplitude_kept_range_)
+        if not self._knows_amplitude():
+            return (
+                f"Anything from {low} to {high} % of the response's amplitude may be "
+                "kept: these trials are too few or too noisy to tell."
+            )
         return (
             f"About {_percent(self.amplitude_kept_)} % of the response's amplitude is "
             f"kept (likely {low} to {high} %), judged on held-out trials; weak waves "

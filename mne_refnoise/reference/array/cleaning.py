@@ -92,7 +92,7 @@ def _clean_array(fit: ArrayFit, recording: Recording, earlier: Blocks | None) ->
             yield start, cleaned
     if earlier is not None:
         next(earlier, None)  # lets that stage give its closing warnings
-    harm.warn("ArrayDenoiser" if earlier is None else "AutoDenoiser")
+    harm.warn("ArrayDenoiser" if earlier is None else "AutoDenoiser", recording.info)
 
 
 class _Buffer:

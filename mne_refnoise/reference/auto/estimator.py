@@ -42,6 +42,7 @@ _ENOUGH_SECONDS = 4.0  # in fewer, unrelated slow waves often look alike
 # Beside references, the array must gain so many dB, and more for the share of the
 # brain's field that it alters: for half of that, three quarters of the power must go.
 _LEAST_GAIN, _GAIN_PER_ALTERATION = 1.0, 10.0
+_WORTH_NAMING = 0.01  # of the brain's field, in the band that loses most
 
 
 class AutoDenoiser(ReferenceTransformer):
@@ -393,13 +394,16 @@ class AutoDenoiser(ReferenceTransformer):
     def _brain_effect(self) -> str:
         if stage := self._only_stage():
             return stage.brain_effect()
-        altered = None
+        altered, worst = None, ""
         if self.brain_pickup_ is not None and self.brain_change_ is not None:
             widths = np.ptp(np.clip(self.bands_, *BRAIN_BAND), axis=1)
             altered = float(widths @ self.brain_change_ / (widths.sum() or 1))
+            index = np.argmax(self.brain_change_ * (widths > 0))
+            if (most := self.brain_change_[index]) > max(2 * altered, _WORTH_NAMING):
+                worst = f" ({100 * most:.2g} % at {band_name(self.bands_[index])})"
         elif stage := self._active_stage():
             return f"{stage.brain_effect()} What the references take is unknown."
-        return brain_sentence(altered if self.steps_ else 0.0, self._refits())
+        return brain_sentence(altered if self.steps_ else 0.0, self._refits(), worst)
 
     def _table(self) -> list[dict[str, Any]]:
         if stage := self._only_stage():
@@ -417,7 +421,10 @@ class AutoDenoiser(ReferenceTransformer):
             if by_array:
                 row["Then array (dB)"] = round(by_array[index], 1) + 0
             if self.brain_change_ is not None:
-                row["Brain altered (%)"] = round(100 * self.brain_change_[index], 1)
+                by = "" if self.brain_pickup_ is not None else " by the array"
+                row[f"Brain altered{by} (%)"] = round(
+                    100 * self.brain_change_[index], 1
+                )
             rows.append(row)
         return rows
 

@@ -56,6 +56,15 @@ def test_a_large_loss_is_warned_of_and_recorded():
     assert percent in model.transform(epochs.average()).info["description"]
 
 
+def test_an_estimate_that_could_be_anything_is_not_given_as_a_figure():
+    fits = [WaveletShrinkage().fit(simulated(6, -15, seed)[0]) for seed in range(8)]
+    vague = [fit for fit in fits if np.ptp(fit.amplitude_kept_range_) == 1]
+    assert (vague := [fit for fit in vague if np.isfinite(fit.amplitude_kept_)])
+    for fit in vague:
+        assert fit.describe().brain.startswith("Anything from 0 to 100 %")
+        assert "about" not in repr(fit)
+
+
 def test_an_average_alone_gives_no_estimate():
     model = WaveletShrinkage(alpha=0.1).fit(simulated(12, 0)[0].average())
     assert np.isnan(model.amplitude_kept_)

@@ -1,4 +1,5 @@
 import re
+import warnings
 from pathlib import Path
 
 import mne
@@ -30,6 +31,27 @@ def test_as_good_as_the_best_single_method(room, interference):
     best = min(setting.excess(setting.cleaned(model)) for model in SINGLE_METHODS)
     assert setting.excess(cleaned) < best + 0.5
     assert setting.worst_rise(cleaned) < 0.3
+
+
+@pytest.mark.parametrize("method", [rn.AutoDenoiser, rn.FDAF, rn.ReferenceRegression])
+def test_a_second_cleaning_is_named_as_the_cause_of_its_harm(room, method):
+    setting = room(45.0)
+    model = method().fit(setting.train)
+    with warnings.catch_warnings(action="ignore"):
+        once = model.transform(setting.test).anonymize()
+    with pytest.warns(rn.RefnoiseWarning, match="has cleaned these data before"):
+        model.transform(once)
+
+
+def test_the_band_that_loses_most_of_the_brain_is_named(room):
+    model = rn.AutoDenoiser().fit(room(45.0).train)
+    most = max(model.brain_change_[np.array(model.bands_)[:, 0] < 45])
+    assert f"({100 * most:.2g} % at " in model.describe().brain
+
+
+def test_an_unknown_loss_to_the_references_is_not_shown_as_none(real):
+    table = rn.AutoDenoiser().fit(real("kit").raw).describe().table
+    assert list(table[0])[-1] == "Brain altered by the array (%)"
 
 
 def test_quiet_room_is_untouched_and_said_to_be(room):
