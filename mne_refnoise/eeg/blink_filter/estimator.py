@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import mne
 import numpy as np
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 _LOWEST_RATE = 40.0
 _OVERRULE = "assume_frontal=True (--assume-frontal)"
+_RESTLESS = 2.0  # s between events; the tails of a blink reach a second each way
 # What the user must know, for each value of `evidence_`.
 _CAVEATS = {
     "shape": (
@@ -57,6 +59,11 @@ _CAVEATS = {
         "field, and may be brain activity. Fit again."
     ),
 }
+# What the fit found, for the cleaning that follows it in `fit_transform`. A Recording
+# lasts for one call, so nothing here can be stale.
+_ALREADY_CLEANED: WeakKeyDictionary[Recording, tuple[dict, Outcome]]
+_ALREADY_CLEANED = WeakKeyDictionary()
+_LONGEST_KEPT = 1200.0  # s, whose sources take about 10 MB
 
 
 class BlinkFilter(Transformer):
@@ -285,29 +292,32 @@ class BlinkFilter(Transformer):
         return view, Outcome(self.eyes_, view.sfreq)
 
     def _activity(
-        self, view: SlowView, windows: list[Window], outcome: Outcome
-    ) -> Iterator[np.ndarray | None]:
-        """Yield the sources' waveforms for each window, and record what they hold."""
+        self, view: SlowView, window: Window, outcome: Outcome
+    ) -> np.ndarray | None:
+        """Return the sources' waveforms in a window, and record what they hold."""
         assert self.eyes_ is not None
-        recording = view.recording
+        recording, (core, context) = view.recording, window
+        if context is None:
+            return None
         is_read = np.isin(recording.rows(self._input_names()), view.rows)
-        for core, context in windows:
-            if context is None:
-                yield None
-                continue
-            data = self.eyes_.completed(view.read(*context), is_read)
-            waves, events = self.eyes_.activity(data, view.sfreq)
-            if spans.clipped(recording.good, *core):
-                start, low, high = np.divide([context[0], *core], recording.sfreq)
-                outcome.add(data, waves, events, start, (low, high))
-            yield waves
+        data = self.eyes_.completed(view.read(*context), is_read)
+        waves, events = self.eyes_.activity(data, view.sfreq)
+        if spans.clipped(recording.good, *core):
+            start, low, high = np.divide([context[0], *core], recording.sfreq)
+            outcome.add(data, waves, events, start, (low, high))
+        return waves
 
     def _outcome(self, recording: Recording) -> Outcome:
         """Clean the good spans only to see what that does."""
         view, outcome = self._view(recording)
         windows = [w for w in view.windows() if spans.clipped(recording.good, *w.core)]
-        for _ in self._activity(view, windows, outcome):
-            pass
+        known = {}
+        for window in windows:
+            known[window] = self._activity(view, window, outcome)
+            if recording.n_times > _LONGEST_KEPT * recording.sfreq:
+                known.clear()
+        if known:
+            _ALREADY_CLEANED[recording] = known, outcome
         return outcome
 
     def _clean(self, recording: Recording) -> Blocks:
@@ -318,8 +328,10 @@ class BlinkFilter(Transformer):
         view, outcome = self._view(recording)
         patterns = self.patterns_ * np.isin(rows, view.rows)[:, None]
         windows = view.windows()
-        activity = self._activity(view, windows, outcome)
-        for window, waves in zip(windows, activity, strict=True):
+        known, outcome = _ALREADY_CLEANED.pop(recording, ({}, outcome))
+        for window in windows:
+            if (waves := known.get(window)) is None:
+                waves = self._activity(view, window, outcome)
             if window is windows[-1]:  # a reader need not come back after the last
                 self._warn_of(outcome, windows, recording.n_times)
             if waves is None:
@@ -398,7 +410,8 @@ class BlinkFilter(Transformer):
             return "The blink filter alters nothing."
         if self.evidence_ != "field":
             return "Sharp brain waves may have been taken for blinks, and removed."
-        if self.eyes_ is not None and self.eyes_.wiener.is_restless:
+        onsets = self.annotations_.onset
+        if len(onsets) > 1 and np.median(np.diff(onsets)) < _RESTLESS:
             return (
                 "The eyes hardly rest, so frontal brain waves that are much smaller "
                 "than their activity can lose half their size, without being listed."

@@ -104,11 +104,6 @@ class EyeFilter:
     companions: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     companion_betas: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
-    @property
-    def is_restless(self) -> bool:
-        """Whether the eyes move so often that much is taken between their events."""
-        return bool(np.any((self.resting / self.brain)[_EVENT_BANDS] > 2))
-
     def residuals(self, stretch: Stretch, seen: Bands) -> Bands:
         """Return what the outlines do not predict, rotated."""
         result = []

@@ -348,3 +348,14 @@ def test_the_verdict_tells_what_restless_eyes_can_cost(data_dir):
     restless, calm = mne.io.read_raw(fname).crop(0, 120), simulated([]).raw
     assert "hardly rest" in BlinkFilter().fit(restless).describe().brain
     assert "hardly rest" not in BlinkFilter().fit(calm).describe().brain
+
+
+@pytest.mark.xfail(reason="a third of the blinks' size, it keeps about half")
+def test_a_sharp_wave_at_fp1_stays_between_dense_recorded_blinks(data_dir):
+    fname = data_dir / "eeg" / "test_edf_overlapping_annotations.edf"
+    raw = mne.io.read_raw(fname).crop(0, 120).pick([f"{name:.<4}" for name in PLACES])
+    field = np.r_[1, 0.45, 0.55, 0.6, 0.4, 0.15, 0.1, 0.15, 0.15, np.zeros(10)]
+    wave = gaussians(raw.times - 16.64, SHARP_WAVE)
+    model, data = BlinkFilter(info=raw.info), raw.get_data()
+    passed = model.fit_transform(data + np.outer(field, wave)) - model.transform(data)
+    assert passed[0] @ wave > 0.9 * wave @ wave
