@@ -179,7 +179,7 @@ def test_the_band_chooses_the_source_however_the_data_are_read(
 def test_the_grid_fills_the_head_shape_and_is_finite_at_its_centre(phantom):
     sam = rn.SAM(sources=0.01, control=(0, 0.5)).fit(phantom)
     depths = np.linalg.norm(sam.positions_ - (0, 0, 0.04), axis=1)
-    assert 0.095 < depths.max() <= 0.099
+    assert 0.095 < depths.max() <= 0.099 and sam.positions_[:, 2].max() < 0.131
     wider = rn.SAM(sources=0.01, radius=0.12).fit(phantom)
     assert wider.positions_[:, 2].max() < 0.14  # the height of the sensors
     sam = clone(sam).set_params(origin=(0, 0, 0.04)).fit(phantom)
