@@ -16,6 +16,7 @@ from . import octaves, waveforms
 from .gross_artefacts import ordinary_spans, range_limits
 from .learning import learn_filter
 from .octaves import Cosines
+from .pops import without_pops
 from .scalp import Scalp
 from .screening import judge
 from .separation import screened
@@ -81,8 +82,13 @@ class EyeModel:
         """Return each source's waveform in the EEG's unit, and the events."""
         waves, events = np.zeros((self.patterns.shape[1], data.shape[1])), []
         for start, stop in _ordinary(data, sfreq, self.limits, self.sources):
-            spectrum = _spectrum(data[:, start:stop], sfreq, self.scales)
+            part = data[:, start:stop]
+            spectrum = _spectrum(part, sfreq, self.scales)
+            # Judged whole: a focal brain wave less its largest channel might pass.
             verdict = judge(spectrum, self.sources)
+            steady = without_pops(part, sfreq, self.scales, self.sources)
+            if steady is not part:
+                spectrum = _spectrum(steady, sfreq, self.scales)
             spectrum = screened(spectrum, self.sources, verdict.failed)
             stretch = Stretch(spectrum, self.sources)
             result = self.wiener.waveforms(stretch)
