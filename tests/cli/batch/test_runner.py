@@ -19,6 +19,7 @@ def test_a_bad_file_and_a_rerun(
     assert command("clean", study, "-o", out, "--jobs", 2, *FAST)[0] == 1
     assert statuses(out) == ["cleaned", "failed", "cleaned"]
     first, bad, _ = summary(out).values()
+    assert "Cannot read" in bad["message"]
     assert "b_raw.fif" in bad["message"] and float(first["change_db"]) < -20
     command("clean", study / "a_raw.fif", "-o", tmp_path / "alone.fif", *FAST)
     assert_array_equal(read(out / "a_raw.fif"), read(tmp_path / "alone.fif"))
