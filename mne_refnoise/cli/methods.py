@@ -92,7 +92,8 @@ def mains_channels(args: Namespace, info: mne.Info) -> list[str]:
     """Return the electrodes that ``--mains`` would treat, within ``--picks``."""
     typed = good_names(info, picked_names(info, _ELECTRODES))
     if args.picks:
-        return [name for name in typed if name in picked_names(info, args.picks)]
+        picked = picked_names(info, args.picks) if typed else []
+        return [name for name in typed if name in picked]
     try:
         return eeg_names(info) if typed else []
     except ValueError:  # their labels all say that they are something else
