@@ -9,11 +9,12 @@ import numpy as np
 
 from ..core import spans
 from ..core.checks import check_memory
+from ..core.spans import slices
 from ..core.threads import for_each, single_threaded_blas
 from . import equations
 from .covariance import Estimate
 from .samples import Samples
-from .scan import Block, Scanner, progress_bar, slices
+from .scan import Block, Scanner, progress_bar
 
 # What makes a change of power a strong one. On simulated Neuromag, CTF and KIT data,
 # plain weights placed the peak better below the first two.

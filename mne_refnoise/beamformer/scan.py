@@ -195,11 +195,6 @@ def scan(scanner: Scanner, may_widen: bool) -> tuple[Scanner, np.ndarray, np.nda
     return scanner, columns[:, :-3].T, columns[:, -3:]
 
 
-def slices(length: int, size: int) -> list[slice]:
-    """Cut an axis into pieces of at most `size`."""
-    return [slice(first, first + size) for first in range(0, length, size)]
-
-
 def progress_bar(total: int, unit: str, is_long: bool) -> tqdm:
     """Show a bar for long work at MNE's default log level, or on a terminal."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()

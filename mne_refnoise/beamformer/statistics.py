@@ -18,11 +18,11 @@ import numpy as np
 from ..core import spans
 from ..core.checks import check_memory, check_number
 from ..core.messages import counted, warn
-from ..core.spans import Span
+from ..core.spans import Span, slices
 from . import equations
 from .images import Contrast
 from .samples import Samples
-from .scan import Block, Scanner, slices
+from .scan import Block, Scanner
 
 TESTABLE = (*equations.CONTRASTS, "event_related")
 _TIE = 1e-4  # values this close are equal; the permutations use single precision

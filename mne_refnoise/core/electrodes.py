@@ -86,6 +86,14 @@ def electrode(label: str) -> str | None:
     return _STANDARD.get(word[0].removesuffix("REF"))
 
 
+def standard_montage(system: str) -> mne.channels.DigMontage:
+    """Return MNE's places for the "1005" or the "1020" system."""
+    kind = f"colin27_{system}"  # its name in later MNE
+    if kind not in mne.channels.get_builtin_montages():
+        kind = f"standard_{system}"
+    return mne.channels.make_standard_montage(kind)
+
+
 def derivations(labels: Sequence[str]) -> list[tuple[str | None, str | None]]:
     """Return the 10-05 electrode of each label, and the one that it is taken against.
 

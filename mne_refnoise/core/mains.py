@@ -11,14 +11,14 @@ from scipy.special import fdtri
 
 from .gaps import bridged
 from .recording import Recording
-from .spans import Span, spread
+from .spans import Span, longest, spread, typical_span
 from .spectra import BRAIN_BAND, decibels, hann
 
 SHORTEST = 0.25  # s; a frame, and a hop to spare
 TOLERANCE = 0.012  # of the frequency; public grids keep within 1 %
 
-_GRIDS = (50.0, 60.0)
-_RAILWAY = 16.7  # Hz; the traction supply of central Europe
+GRIDS = (50.0, 60.0)
+RAILWAY = 16.7  # Hz; the traction supply of central Europe
 _RAILWAY_TOLERANCE = 0.006  # keeps flicker at 16.5 and 17 Hz out
 # How far a harmonic's peak may be off: a grid's usual error, and just over half a bin.
 _USUAL_ERROR, _BIN_ERROR = 0.005, 0.6
@@ -76,7 +76,7 @@ def harmonic_numbers(
         tolerance = _BIN_ERROR * resolution + _USUAL_ERROR * nearest * mains
         return nearest * (abs(lines - nearest * mains) <= tolerance)
 
-    mains = line_freq or max(_GRIDS, key=lambda grid: heights[numbers(grid) > 0].sum())
+    mains = line_freq or max(GRIDS, key=lambda grid: heights[numbers(grid) > 0].sum())
     return mains, numbers(mains)
 
 
@@ -144,11 +144,9 @@ def spread_pieces(
     spans: Sequence[Span], sfreq: float, seconds: float, count: int, n_channels: int
 ) -> list[Span]:
     """Choose pieces of equal length that stand for all the spans."""
-    lengths = np.sort([stop - start for start, stop in spans])
-    if not len(lengths) or lengths[-1] < SHORTEST * sfreq:
+    if not spans or longest(spans) < SHORTEST * sfreq:
         return []
-    # Half of all samples lie in spans at least this long.
-    typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)]
+    typical = typical_span(spans)
     size = int(min(max(typical, np.ceil(SHORTEST * sfreq)), seconds * sfreq))
     affordable = _MOST_VALUES // (n_channels * size)
     return spread(spans, size, int(np.clip(affordable, count // 4, count)))
@@ -169,18 +167,18 @@ def find_supplies(
         return []
     spectrum = Spectrum((recording.read(rows, *piece) for piece in pieces), sfreq)
     hint = recording.info["line_freq"] or 0.0
-    is_railway = round(hint) == round(_RAILWAY)
-    expected = _GRIDS if is_railway or not hint > 0 else (float(hint),)
+    is_railway = round(hint) == round(RAILWAY)
+    expected = GRIDS if is_railway or not hint > 0 else (float(hint),)
     found = [
         mains
-        for nominal in {*_GRIDS, *expected}
+        for nominal in {*GRIDS, *expected}
         if (nominal <= sfreq / 2 or nominal == hint)
         and (mains := _grid(spectrum, nominal))
         and (mains.is_strong or (nominal in expected and nominal <= sfreq / 2))
     ]
     # A place has one grid; the other line is a screen, or frequency tagging.
     found.sort(key=lambda mains: (mains.nominal not in expected, -mains.strength))
-    railway = _line(spectrum, _RAILWAY, 1, _RAILWAY_TOLERANCE)
+    railway = _line(spectrum, RAILWAY, 1, _RAILWAY_TOLERANCE)
     # Flicker can have this frequency too, and a short window cannot resolve it.
     is_sure = railway and railway.is_strong and spectrum.resolution < 1
     return found[:1] + ([railway] if railway and (is_railway or is_sure) else [])

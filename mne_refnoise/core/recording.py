@@ -175,9 +175,10 @@ class Recording:
             is_live[~is_live] = np.ptp(block, axis=1) > _ROUNDING * np.abs(block[:, 0])
         return is_live
 
-    def _holes(self, names: Sequence[str]) -> list[list[Span]]:
-        holes: list[list[Span]] = [[] for _ in names]
-        for start, block in self.chunks(self.rows(names), self.good):
+    def holes(self, rows: np.ndarray, within: Sequence[Span]) -> list[list[Span]]:
+        """Return where each row is NaN or infinite, within some spans."""
+        holes: list[list[Span]] = [[] for _ in rows]
+        for start, block in self.chunks(rows, within):
             with np.errstate(invalid="ignore", over="ignore"):
                 sums = block @ np.ones(block.shape[1])
             for row in np.flatnonzero(~np.isfinite(sums)):
@@ -186,7 +187,8 @@ class Recording:
 
     def finite(self, names: Sequence[str]) -> list[Span]:
         """Return the good spans in which all the named channels are finite."""
-        return spans.without(self.good, chain.from_iterable(self._holes(names)))
+        holes = self.holes(self.rows(names), self.good)
+        return spans.without(self.good, chain.from_iterable(holes))
 
     def usable(self, names: Sequence[str]) -> tuple[list[str], list[Span]]:
         """Find what a fit may use.
@@ -203,7 +205,7 @@ class Recording:
                 "The whole recording is annotated BAD, so there is nothing to fit. "
                 "Remove some of the annotations, or fit on another recording."
             )
-        holes = self._holes(names)
+        holes = self.holes(self.rows(names), self.good)
         lost = np.array([spans.total(channel_holes) for channel_holes in holes])
         surplus = np.array([max(len(h) - _FREE_GAPS, 0) for h in holes])
         lost += surplus * round(self.sfreq)

@@ -14,6 +14,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .spans import slices
+
 # A Kaiser window with this beta is exact to 1e-9, and with this many samples on each
 # side that holds up to a quarter of the sampling rate.
 _BETA = 20
@@ -60,8 +62,7 @@ def interpolate(samples: np.ndarray, ratio: Fraction, reach: int) -> np.ndarray:
 
 
 def _blocks(array: np.ndarray) -> list[slice]:
-    step = max(_BLOCK_VALUES // array.shape[1], 1)
-    return [slice(start, start + step) for start in range(0, len(array), step)]
+    return slices(len(array), max(_BLOCK_VALUES // array.shape[1], 1))
 
 
 def half_a_sample_later(records: np.ndarray) -> np.ndarray:

@@ -58,6 +58,11 @@ def chunked(spans: Iterable[Span], size: int) -> Iterator[Span]:
             yield first, min(first + size, stop)
 
 
+def slices(length: int, size: int) -> list[slice]:
+    """Cut an axis into pieces of at most `size`."""
+    return [slice(first, first + size) for first in range(0, length, size)]
+
+
 def containing(spans: Sequence[Span], sample: int) -> int:
     """Return the index of the span that holds a sample."""
     return bisect_right(spans, sample, key=lambda span: span[0]) - 1
@@ -71,6 +76,12 @@ def total(spans: Iterable[Span]) -> int:
 def longest(spans: Iterable[Span]) -> int:
     """Count the samples in the longest span."""
     return max(stop - start for start, stop in spans)
+
+
+def typical_span(spans: Iterable[Span]) -> int:
+    """Return the length of the span that the median sample lies in."""
+    lengths = np.sort([stop - start for start, stop in spans])
+    return int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
 
 
 def spread(spans: Sequence[Span], size: int, count: int) -> list[Span]:

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
+from .spans import slices
+
 _Item = TypeVar("_Item")
 
 _THREADS = min(cpu_count(), 8)  # beyond that, memory bandwidth is the limit
@@ -87,5 +89,5 @@ def for_each(
 def for_row_groups(work: Callable[[slice], object], n_rows: int, row_size: int) -> None:
     """Call `work` on slices that cover the rows, in threads where that pays."""
     step = max(_GROUP_VALUES // row_size, 1)
-    groups = [slice(first, first + step) for first in range(0, n_rows, step)]
+    groups = slices(n_rows, step)
     for_each(work, groups, _THREADS if len(groups) >= _FEWEST_GROUPS_FOR_THREADS else 1)

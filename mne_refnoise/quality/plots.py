@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from ..core import spans
 from ..core.channels import Picks, rows_of
-from ..core.electrodes import electrode
+from ..core.electrodes import electrode, standard_montage
 from ..core.figures import finish, plain, subplots
 from ..core.recording import Inst
 from ..core.spectra import decibels
@@ -135,9 +135,7 @@ def draw_traces(spectra: Spectra) -> Figure:
 
 def _standard_positions(labels: list[str]) -> np.ndarray | None:
     """Place electrodes by their labels, if every label names one."""
-    # The montage's name depends on the version of MNE.
-    kind = min(m for m in mne.channels.get_builtin_montages() if m.endswith("_1005"))
-    known = mne.channels.make_standard_montage(kind).get_positions()["ch_pos"]
+    known = standard_montage("1005").get_positions()["ch_pos"]
     names = [electrode(label) for label in labels]
     return np.array([known[n] for n in names]) if set(names) <= set(known) else None
 

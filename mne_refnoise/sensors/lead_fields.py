@@ -14,6 +14,7 @@ from ..core.channels import compensation_grade, projector
 from ..core.checks import check_memory, check_option
 from ..core.messages import counted, warn
 from ..core.outputs import PathLike
+from ..core.spans import slices
 from ..core.threads import for_each, single_threaded_blas
 from . import shell
 from .coils import coils_from_info
@@ -111,7 +112,7 @@ def field_model(
 def source_blocks(n_sources: int, n_coils: int) -> list[slice]:
     """Cut the sources into the blocks whose lead fields are computed at once."""
     size = max(_BLOCK_VALUES // n_coils // 128, 1) * 128
-    return [slice(first, first + size) for first in range(0, n_sources, size)]
+    return slices(n_sources, size)
 
 
 def warn_if_outside(fields: FieldModel, positions: np.ndarray) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..core.checks import check_memory, check_number, check_option
+from ..core.electrodes import standard_montage
 from ..core.messages import listed
 
 # Where each electrode lies on a head of radius 1 seen from above: (right, front).
@@ -132,8 +133,7 @@ def simulate_eyes(
     brain, eyes = brain[rows], amplitude * eyes[rows]
     info = mne.create_info(names, sfreq, "eeg")
     raw = mne.io.RawArray(brain + eyes, info, verbose="error")
-    renamed = "colin27_1020" in mne.channels.get_builtin_montages()  # in later MNE
-    raw.set_montage("colin27_1020" if renamed else "standard_1020", verbose="error")
+    raw.set_montage(standard_montage("1020"), verbose="error")
     return EyeSimulation(raw, brain, eyes, events)
 
 

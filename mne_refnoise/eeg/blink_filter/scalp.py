@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from ...core.channels import rows_of
-from ...core.electrodes import derivations
+from ...core.electrodes import derivations, standard_montage
 
 # On a head of radius 1: (right, front, up). Upright dipoles here give a blink's usual
 # sizes: 1 at Fp1, 0.3 at F3 and 0.1 at C3.
@@ -328,9 +328,7 @@ def _directions(positions: np.ndarray) -> np.ndarray:
 
 @cache
 def _standard_places() -> dict[str, np.ndarray]:
-    renamed = "colin27_1005" in mne.channels.get_builtin_montages()  # in later MNE
-    kind = "colin27_1005" if renamed else "standard_1005"
-    positions = mne.channels.make_standard_montage(kind).get_positions()["ch_pos"]
+    positions = standard_montage("1005").get_positions()["ch_pos"]
     directions = _directions(np.array(list(positions.values())))
     return dict(zip(positions, directions, strict=True))
 

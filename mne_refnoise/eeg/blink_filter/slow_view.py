@@ -119,9 +119,7 @@ class SlowView:
 
     def _holes(self) -> list[Span]:
         """Return where some channel is NaN or infinite for too long to bridge."""
-        holes = []
-        for start, block in self.recording.chunks(self.rows, self.recording.segments):
-            if not (finite := np.isfinite(block)).all():
-                holes += spans.runs(~finite.all(axis=0), start)
+        by_row = self.recording.holes(self.rows, self.recording.segments)
+        holes = spans.merged(hole for own in by_row for hole in own)
         longest = _LONGEST_BRIDGE * self.recording.sfreq
-        return [(a, b) for a, b in spans.merged(holes) if b - a > longest]
+        return [(a, b) for a, b in holes if b - a > longest]

@@ -12,6 +12,8 @@ from scipy.optimize import minimize_scalar
 from scipy.signal import detrend, find_peaks
 from scipy.signal.windows import hann
 
+from ...core.mains import GRIDS
+
 FEWEST_CYCLES = 3
 
 # A line's power over that of the bins around it. A search meets more chance peaks
@@ -28,7 +30,7 @@ _FEW_CYCLES = 8  # a few blinks can pass for these, so they must stand out far m
 _NOMINAL_TOLERANCE = 0.02  # of a generator's dial
 # A generator keeps its level this well in most parts of a piece; the body does not.
 _LEVEL_TOLERANCE, _STEADY_SHARE, _STANDARD_ERRORS = 0.08, 0.75, 2.5
-MAINS, MAINS_TOLERANCE = (50.0, 60.0), 0.01
+MAINS_TOLERANCE = 0.01  # of the frequency, as public grids keep it
 _MOST_CANDIDATES = 200
 _ON = 0.1  # of the highest level; below it the generator is off
 _HIGHEST_ORDER = 32  # a narrow pulse's harmonics are about equal up to here
@@ -167,7 +169,7 @@ class _Spectrum:
     def _mains(self) -> tuple[list[float], np.ndarray]:
         """Return the mains frequencies present, and the bins of their harmonics."""
         found, hum = [], np.zeros(len(self.freqs), dtype=bool)
-        for mains in MAINS:
+        for mains in GRIDS:
             if mains > self.freqs[-1]:
                 continue
             index = self._peak_near(mains, MAINS_TOLERANCE)

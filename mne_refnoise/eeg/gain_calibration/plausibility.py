@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.signal import welch
 
+from ...core.mains import GRIDS, RAILWAY, aliased
 from ...core.messages import warn
-from .frequency import MAINS, MAINS_TOLERANCE, NoCommonSignal
+from .frequency import MAINS_TOLERANCE, NoCommonSignal
 
 # Median distances from the median, as factors. Amplifiers differ by a few per cent,
 # and old ones by a tenth; a field over the scalp or a helmet differs by far more.
@@ -16,7 +17,6 @@ _FEWEST_FOR_TOPOGRAPHY, _FEWEST_FOR_UNRELATED = 6, 12  # channels
 _SLOW_BAND, _FAST_BAND, _EEG_SLOPE = (2.0, 12.0), (25.0, 45.0), 3.0
 _LEAST_BACKGROUND = 0.005  # of the fundamental; less cannot be a patient's EEG
 _CYCLES, _SECONDS = 6, 2.0  # the least in a window: harmonics then leave bins free
-_RAILWAY = 16.7  # Hz
 
 
 def _spread(amplitudes: np.ndarray, units: np.ndarray) -> float:
@@ -46,8 +46,8 @@ def _has_eeg_background(
 
 
 def _is_hum(freq: float, sfreq: float) -> bool:
-    lines = np.append(np.outer(MAINS, (1, 2, 3)), _RAILWAY)
-    aliases = np.abs(lines - sfreq * np.round(lines / sfreq))
+    lines = np.append(np.outer(GRIDS, (1, 2, 3)), RAILWAY)
+    aliases = np.array([aliased(line, sfreq) for line in lines])
     return bool(np.any(np.abs(aliases - freq) <= MAINS_TOLERANCE / 4 * lines))
 
 

@@ -5,20 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core import spans
-from ...core.recording import Inst
 from ...core.spans import Span
 
 _WITNESSES = 16  # so many running sums do not meet by chance
 _ROUNDING = 1e-4  # what single precision leaves of such a sum, in standard deviations
-
-
-def declared_baseline(inst: Inst) -> Span | None:
-    """Return the samples of ``inst.baseline``, if any are left."""
-    if (baseline := getattr(inst, "baseline", None)) is None:
-        return None
-    inside = spans.runs((inst.times >= baseline[0]) & (inst.times <= baseline[1]))
-    return inside[0] if inside else None
 
 
 def corrected_baseline(trials: np.ndarray) -> Span | None:

@@ -10,6 +10,7 @@ import numpy as np
 import pywt
 
 from ...core import spans
+from ...core.baseline import declared_baseline
 from ...core.channels import Picks, without_flat
 from ...core.checks import check_memory, check_number, check_option
 from ...core.electrodes import eeg_names
@@ -23,7 +24,7 @@ from ...core.streaming import Blocks
 from ...core.transformer import Transformer
 from .amplitude import UNKNOWN, Refit, amplitude_kept, condition_sums
 from .bands import apply_gains, band_responses, offsets, shrink_details
-from .baseline import corrected_baseline, declared_baseline
+from .baseline import corrected_baseline
 from .conditions import are_items, conditions_of, numbered
 from .gains import SLOW_EDGE, SLOW_FLOOR, energy_of, learn_gains
 from .significance import FEWEST_TO_TEST, any_response, sign_flip_test

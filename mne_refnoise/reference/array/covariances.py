@@ -17,7 +17,6 @@ from ...core.recording import Recording
 from ...core.spans import Span
 from ...core.spectra import hann
 from ...core.threads import for_each
-from ..fdaf.cross_spectra import typical_span
 
 # Gives rows of samples from start to stop.
 Reader: TypeAlias = Callable[[int, int], np.ndarray]
@@ -57,7 +56,7 @@ class Band(NamedTuple):
 def window_length(usable: list[Span], sfreq: float) -> int:
     """Return an even length, which shares short data between bins and windows."""
     total = spans.total(usable)
-    longest = typical_span(usable) - 1  # differencing takes one more sample
+    longest = spans.typical_span(usable) - 1  # differencing takes one more sample
     length = min(
         (total * sfreq) ** 0.5 / 3, total / 3, _LONGEST_WINDOW * sfreq, longest
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ...core import spans
 from ..brain import Head
-from ..fdaf.cross_spectra import automatic_window, fast_window, typical_span
+from ..fdaf.cross_spectra import automatic_window, fast_window
 from ..fdaf.weights import fit_spectral
 from ..filtering.fir import Filters
 from ..filtering.tracks import Tracks
@@ -47,7 +47,7 @@ def fixed_candidates(tracks: Tracks) -> dict[str, Candidate]:
         min(
             _LONGEST_WINDOW * tracks.sfreq,
             n_samples / _FEWEST_LONG_WINDOWS,
-            typical_span(tracks.spans) / 2,
+            spans.typical_span(tracks.spans) / 2,
             _MOST_WEIGHTS / tracks.n_refs / (tracks.n_signal + 2 * tracks.n_refs),
         )
     )
@@ -66,6 +66,6 @@ def sliding_candidates(tracks: Tracks) -> dict[str, Candidate]:
         block = round(seconds * tracks.sfreq)
         window = automatic_window(tracks.within([(0, block)]), block)
         is_finer = window > automatic_window(tracks, spans.total(tracks.spans))
-        if 2 * block <= typical_span(tracks.segments) and not is_finer:
+        if 2 * block <= spans.typical_span(tracks.segments) and not is_finer:
             found[f"sliding FDAF ({seconds:g} s)"] = Candidate(window, block)
     return found

@@ -66,12 +66,6 @@ class CrossSpectra:
         return 4 * np.sin(angles[:, np.newaxis] / 2) ** 2
 
 
-def typical_span(within: list[Span]) -> int:
-    """Return the length of the span that the median sample lies in."""
-    lengths = np.sort([stop - start for start, stop in within])
-    return int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
-
-
 def fast_window(length: float) -> int:
     """Round a window's length to an even one that the FFT is quick with."""
     return 2 * scipy.fft.next_fast_len(max(int(length), SHORTEST_WINDOW) // 2, True)
@@ -89,7 +83,7 @@ def automatic_window(tracks: Tracks, n_samples: int) -> int:
             _LONGEST_WINDOW * tracks.sfreq,
             _MOST_WEIGHT_VALUES / tracks.n_refs,
             n_samples / 4,
-            typical_span(tracks.spans) / 2,
+            spans.typical_span(tracks.spans) / 2,
         )
     )
 
