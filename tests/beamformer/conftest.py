@@ -41,8 +41,7 @@ class Scene:
 
     @classmethod
     def sam(cls, **params):
-        brain = {"sources": 0.008, "origin": cls.origin, "radius": 0.085}
-        return rn.SAM(**brain | params)
+        return rn.SAM(**{"sources": 0.008, "origin": cls.origin} | params)
 
     @classmethod
     def forward(cls, info, space=None, trans=None):

@@ -209,7 +209,7 @@ def test_the_plot_shows_the_peak_where_it_is(scene, phantom):
 
 def test_time_courses_that_cannot_fit_are_refused(scene, phantom, monkeypatch):
     sam = scene.sam().fit(phantom)
-    monkeypatch.setattr("mne_refnoise.core.checks.memory_limit", lambda: 5 * 10**6)
+    monkeypatch.setattr("mne_refnoise.core.checks.memory_limit", lambda: 10**7)
     with pytest.raises(ValueError, match="points="):
         sam.transform(phantom)
     with pytest.raises(ValueError, match="Crop or decimate"):

@@ -6,6 +6,8 @@ import os
 import shutil
 import signal
 import sys
+import threading
+import time
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -111,3 +113,35 @@ def test_a_crash_fails_alone_on_a_cluster(command, study, tmp_path, summary, rea
     assert [row["status"] for row in summary(out).values()].count("cleaned") == 3
     assert len(list(out.iterdir())) == 4
     assert_array_equal(read(out / "c_raw.fif"), read(out / "a_raw.fif"))
+
+
+def test_cluster_with_a_worker_killed_midway(command, noisy, tmp_path, read, statuses):
+    distributed = pytest.importorskip("distributed")
+    (study := tmp_path / "study").mkdir()
+    for index in range(6):
+        noisy.save(study / f"run{index}_raw.fif")
+    out, killed = tmp_path / "out", []
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+
+        def kill_a_busy_worker():
+            deadline = time.monotonic() + 100
+            while not killed and time.monotonic() < deadline:
+                for worker in list(cluster.scheduler.workers.values()):
+                    if worker.processing and not killed and any(out.glob("*.fif")):
+                        os.kill(cluster.workers[worker.name].pid, 9)
+                        killed.append(worker.name)
+                time.sleep(0.005)
+
+        killer = threading.Thread(target=kill_a_busy_worker, daemon=True)
+        killer.start()
+        address = ("--scheduler", cluster.scheduler_address)
+        assert command("clean", study, "-o", out, *address, *FAST)[0] == 0
+    assert killed
+    assert len(statuses(out)) == 6 and "failed" not in statuses(out)
+    assert len(list(out.iterdir())) == 7
+    for index in range(1, 6):
+        assert_array_equal(
+            read(out / f"run{index}_raw.fif"), read(out / "run0_raw.fif")
+        )

@@ -1,3 +1,5 @@
+import warnings
+
 import mne
 import numpy as np
 import pytest
@@ -523,5 +525,6 @@ def test_biosemi_file(data_dir):
 
 @pytest.mark.parametrize("name", ["MB0400FU.EDF", "test_raw.set"])
 def test_real_eeg_is_refused(data_dir, name):
+    warnings.filterwarnings("ignore", "All channels stand still at 0.08")
     with pytest.raises(ValueError, match="no common calibration signal"):
-        GainCalibration().fit(mne.io.read_raw(data_dir / "eeg" / name).crop(2))
+        GainCalibration().fit(mne.io.read_raw(data_dir / "eeg" / name))
