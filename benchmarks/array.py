@@ -21,8 +21,8 @@ from mne_refnoise.simulation import (
     simulate_room,
 )
 
-from .measure import Contest, in_new_process, public_data
-from .reference_quality import Cleaner, Row, hfc, zapline
+from .measure import Contest, Row, in_new_process, public_data
+from .reference_quality import Cleaner, hfc, zapline
 
 Simulator = Callable[..., RoomSimulation]
 Method = Callable[["_Trial"], Cleaner]

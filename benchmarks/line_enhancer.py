@@ -1,8 +1,5 @@
 """The line enhancer: its paper's test, a rhythm that stops, and its speed."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import mne
 import numpy as np
 from scipy import signal
@@ -10,10 +7,8 @@ from scipy import signal
 from mne_refnoise import AdaptiveLineEnhancer
 from mne_refnoise.simulation.eyes import simulate_eyes
 
-from .eyes import mean_r, quiet_eeg
-from .measure import Contest, best_times
-
-Rows = Iterator[dict[str, Any]]
+from .eyes import FRONTAL, mean_r, quiet_eeg
+from .measure import Contest, Rows, best_times
 
 _SFREQ = 250
 _INFO = mne.create_info(4, _SFREQ, "eeg")
@@ -67,7 +62,7 @@ def sharing_rows() -> Rows:
 
 def _frontal_eeg() -> np.ndarray:
     eeg = quiet_eeg()
-    rows = np.array([eeg[name] for name in ("FPz", "F3", "Fz", "F4")])
+    rows = np.array([eeg[name] for name in FRONTAL])
     return signal.resample_poly(rows, 125, 64, axis=1)
 
 

@@ -10,9 +10,8 @@ from scipy.signal import welch
 from mne_refnoise import ArrayDenoiser
 from mne_refnoise.simulation.mains import simulate_mains
 
-from .measure import Contest, public_data
+from .measure import Contest, Rows, public_data
 
-Rows = Iterator[dict[str, Any]]
 Method = Callable[[mne.io.BaseRaw, float], np.ndarray]
 
 _SCENES = {

@@ -8,11 +8,14 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 Contest = tuple[Callable[[], object], Callable[[], object]]
+Row = dict[str, Any]
+Rows = Iterator[Row]
 
 _SECONDS = 12.0
 

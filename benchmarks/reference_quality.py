@@ -12,9 +12,8 @@ from scipy.signal import welch
 import mne_refnoise as rn
 from mne_refnoise.core.spectra import decibels
 
-from .measure import public_data
+from .measure import Row, public_data
 
-Row = dict[str, Any]
 Cleaner = Callable[[mne.io.BaseRaw], mne.io.BaseRaw]
 _USUAL = ("drift", "mains", "vibration")
 _CHANGING = (*_USUAL, "moving", "intermittent")

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import mne
 import numpy as np
@@ -14,7 +12,8 @@ from scipy import signal
 import mne_refnoise as rn
 from mne_refnoise.beamformer import box_grid, lead_fields
 
-Rows = Iterator[dict[str, Any]]
+from .measure import Rows
+
 ORIGIN = np.array([0.0, 0.0, 0.04])
 _NOISE = 2e-14
 _N_TIMES = 4000

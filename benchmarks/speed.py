@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from .measure import (
     NoData,
+    Rows,
     benchmark_modules,
     best_times,
     in_new_process,
     peak_megabytes,
 )
-
-Rows = Iterator[dict[str, Any]]
 
 _FIRST_CALLS = {
     "FDAF": "rn.FDAF().fit_transform(rn.simulation.simulate_room(2).raw)",

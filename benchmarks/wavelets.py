@@ -12,9 +12,8 @@ from scipy import stats
 from mne_refnoise import WaveletShrinkage
 from mne_refnoise.simulation import simulate_evoked
 
-from .measure import public_data
+from .measure import Row, public_data
 
-Row = dict[str, object]
 # Gives so many trials, drawn at random.
 Draw = Callable[[int, np.random.Generator], mne.BaseEpochs]
 

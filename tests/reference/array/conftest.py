@@ -39,3 +39,18 @@ class OpmRoom:
 def opm_room():
     """Make an OpmRoom; the same arguments give the same one."""
     return cache(OpmRoom)
+
+
+@pytest.fixture
+def maxwell_filter():
+    """Run MNE's SSS, or skip the test where it cannot run."""
+
+    def run(*args, **options):
+        try:
+            return mne.preprocessing.maxwell_filter(*args, **options)
+        except ValueError as error:
+            if "fftbins" not in str(error):
+                raise
+            pytest.skip("This MNE's maxwell_filter does not run with this SciPy")
+
+    return run

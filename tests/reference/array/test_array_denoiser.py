@@ -250,15 +250,8 @@ def test_a_real_neuromag_empty_room(neuromag):
     assert error[mag].std() < 0.05 * gain[mag].std()
 
 
-def test_after_sss_the_brain_is_not_taken_for_interference(neuromag):
-    try:
-        raw = mne.preprocessing.maxwell_filter(
-            neuromag, coord_frame="meg", origin=(0, 0.013, -0.006)
-        )
-    except ValueError as error:
-        if "fftbins" not in str(error):
-            raise
-        pytest.skip("This MNE's maxwell_filter does not run with this SciPy")
+def test_after_sss_the_brain_is_not_taken_for_interference(neuromag, maxwell_filter):
+    raw = maxwell_filter(neuromag, coord_frame="meg", origin=(0, 0.013, -0.006))
     with pytest.warns(rn.RefnoiseWarning, match="stay as they are"):
         cleaned = rn.ArrayDenoiser().fit_transform(raw)
     assert_array_equal(cleaned.get_data(), raw.get_data())

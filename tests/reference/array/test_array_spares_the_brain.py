@@ -83,18 +83,11 @@ def test_the_skirt_of_a_strong_rhythm_is_no_interference():
 
 
 @pytest.mark.parametrize("step, has_record", [(1e-14, True), (1e-20, False)])
-def test_nothing_is_taken_after_sss(step, has_record):
+def test_nothing_is_taken_after_sss(maxwell_filter, step, has_record):
     """Also from a file of 16 bits, and from one that has lost its history."""
     settings = {"brain": ("cortex", "alpha", "deep"), "interference": ()}
     raw = simulate_opm_room(12, info=opm_info(50, 3, SFREQ), room=20, **settings).raw
-    try:
-        sss = mne.preprocessing.maxwell_filter(
-            raw, (0, 0, 0.04), 6, bad_condition="ignore"
-        )
-    except ValueError as error:
-        if "fftbins" not in str(error):
-            raise
-        pytest.skip("This MNE's maxwell_filter does not run with this SciPy")
+    sss = maxwell_filter(raw, (0, 0, 0.04), 6, bad_condition="ignore")
     data = step * np.round(sss.get_data() / step)
     model = rn.ArrayDenoiser(info=(sss if has_record else raw).info).fit(data)
     assert model.brain_change() == 0
